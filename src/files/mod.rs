@@ -1,0 +1,7 @@
+//! The text of policy and configuration files: its encoding, its TOML, and errors that point at a line.
+
+mod text;
+mod toml;
+
+pub(crate) use self::text::decode;
+pub(crate) use self::toml::{FileError, Version, choice, nearest, parse};

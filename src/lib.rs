@@ -1,0 +1,19 @@
+//! A traffic shaper that sheds the upper layers of video under congestion.
+//!
+//! The library is the core of the `layergate` program: a [`Router`] that shapes one direction of a
+//! link, and the [`BlockHeader`] with which senders mark their video for it. The router does no
+//! I/O, so it runs on a live link, on a capture or in virtual time alike. `examples/shape.rs` sends
+//! two layers through a link that has room for one.
+
+mod files;
+mod media;
+mod router;
+mod units;
+mod wire;
+
+pub use router::stats::{Count, DropReason, Stats, Traffic};
+pub use router::{Config, Direction, Packet, Policy, PolicyError, Router};
+pub use units::{Rate, RateError};
+pub use wire::block::{BlockHeader, HeaderError};
+pub use wire::frame::Framing;
+pub use wire::layer::Layer;

@@ -1,0 +1,252 @@
+//! Media: the transfers of blocks, and which of their packets leaves next.
+//!
+//! In turn, the link goes to the `floor` that keeps TCP alive, to blocks in the `plan`, and to the
+//! best of the `ranking`. If that is a UDP block that expires, it joins the plan or stands aside.
+
+mod calendar;
+mod cap;
+mod expiring;
+mod floor;
+mod overflow;
+mod plan;
+mod ranking;
+mod review;
+mod table;
+mod tcp;
+mod udp;
+
+use std::collections::VecDeque;
+
+pub(super) use self::udp::Verdict;
+
+use self::floor::Floor;
+use self::plan::Plan;
+use self::ranking::Ranking;
+pub(super) use self::table::Transfer;
+use self::table::{Block, State, Stream, Tables};
+use super::claim::{Appraiser, Claim, Tier};
+use super::classify::Label;
+use super::rule::Rule;
+use super::split::MediaRate;
+use super::stats::DropReason;
+use super::store::{Id, Key, Packets, Queue, Slot};
+use super::{Config, Packet};
+use crate::units::{Span, Time};
+
+pub(super) struct Blocks {
+    appraiser: Appraiser,
+    nanos_per_byte: f64,
+    pub rate: MediaRate,
+    /// Whether the rule in force reads priorities.
+    by_priority: bool,
+    tables: Tables,
+    /// Every transfer, the next to be reviewed first. Only the review removes one.
+    round: VecDeque<Id<Transfer>>,
+    ranking: Ranking,
+    plan: Plan,
+    floor: Floor,
+    memory: u32,
+    /// A block has been dropped since this was last cleared.
+    pub has_shed: bool,
+    // Kept for their capacity.
+    group: Vec<Id<Transfer>>,
+    victims: Vec<(overflow::Worth, Id<Transfer>)>,
+}
+
+impl Blocks {
+    pub fn new(config: &Config, rule: &'static dyn Rule, rate: MediaRate) -> Self {
+        Self {
+            appraiser: Appraiser::new(&config.policy),
+            nanos_per_byte: config.rate.bytes_per_nano().recip(),
+            rate,
+            by_priority: false,
+            tables: Tables::default(),
+            round: VecDeque::new(),
+            ranking: Ranking::new(config, rule),
+            plan: Plan::default(),
+            floor: Floor::default(),
+            memory: 0,
+            has_shed: false,
+            group: Vec::new(),
+            victims: Vec::new(),
+        }
+    }
+
+    #[inline]
+    pub fn is_congested(&self) -> bool {
+        self.ranking.is_congested()
+    }
+
+    #[inline]
+    pub fn memory(&self) -> u32 {
+        self.memory
+    }
+
+    pub fn transfers(&self) -> usize {
+        self.round.len()
+    }
+
+    pub fn hosts(&self) -> usize {
+        self.tables.hosts.len()
+    }
+
+    pub fn has_host(&self, host: Key) -> bool {
+        self.tables.hosts.find(host).is_some()
+    }
+
+    /// The next packet. There may be none although some wait: their blocks do not fit just now.
+    #[inline]
+    pub fn pop<P: Packet>(&mut self, now: Time, packets: &mut Packets<P>) -> Option<Slot> {
+        while self.memory > 0 {
+            let on_floor = self.floor_turn();
+            let slot = if let Some(id) = on_floor {
+                self.pop_ranked(now, id, false, packets)
+            } else if let Some(id) = self.plan.next(now, self.rate.sure) {
+                self.pop_planned(now, id, packets)
+            } else {
+                let id = self.ranking.best(&mut self.tables)?;
+                if self.is_whole(id) {
+                    self.start(now, id, true, packets);
+                    continue;
+                }
+                self.pop_ranked(now, id, true, packets)
+            };
+            if let Some(slot) = slot {
+                self.floor.count(packets.ticket(&slot).len, on_floor.is_some());
+                return Some(slot);
+            }
+        }
+        None
+    }
+
+    #[inline]
+    fn floor_turn(&mut self) -> Option<Id<Transfer>> {
+        let id = self.floor.due().filter(|_| self.by_priority)?;
+        if self.ranking.is_capped(&self.tables, self.tables.host_of(id)) {
+            self.floor.move_to_back(id);
+            return None;
+        }
+        Some(id)
+    }
+
+    #[inline]
+    fn pop_planned<P: Packet>(
+        &mut self,
+        now: Time,
+        id: Id<Transfer>,
+        packets: &mut Packets<P>,
+    ) -> Option<Slot> {
+        if self.is_hopeless(now, &self.tables.transfers[id]) {
+            self.lose(id, DropReason::Deadline, packets);
+            return None;
+        }
+        let slot = self.drain(id, |transfer, _| packets.pop(&mut transfer.queue))?;
+        let transfer = &mut self.tables.transfers[id];
+        let spent = if transfer.need() == 0 { u32::MAX } else { packets.ticket(&slot).len };
+        self.plan.spend(id, transfer, spent);
+        if transfer.state == State::Waiting && !transfer.queue.is_empty() {
+            self.rank(now, id, packets);
+        }
+        Some(slot)
+    }
+
+    #[inline]
+    fn pop_ranked<P: Packet>(
+        &mut self,
+        now: Time,
+        id: Id<Transfer>,
+        in_turn: bool,
+        packets: &mut Packets<P>,
+    ) -> Option<Slot> {
+        let (congested, patience) = (self.is_congested(), self.ranking.rule().patience());
+        let before = self.tables.transfers[id].queue.packets;
+        let slot = self.drain(id, |transfer, stream| match &mut stream.connection {
+            Some(connection) => {
+                connection.codel.pop(now, congested, None, &mut transfer.queue, packets)
+            }
+            None => packets.pop(&mut transfer.queue),
+        })?;
+        let transfer = &self.tables.transfers[id];
+        let (after, is_tcp) = (transfer.queue.packets, transfer.block.is_none());
+        let ticket = *packets.ticket(&slot);
+        let overdue = !is_tcp && patience.is_some_and(|patience| now - ticket.arrived > patience);
+        if !overdue {
+            self.ranking.charge(&mut self.tables, id, ticket.len.into(), in_turn);
+        }
+        if is_tcp && after > 0 {
+            self.floor.move_to_back(id);
+        }
+        if self.end_loan(id, before - after) || after == 0 || !self.by_priority {
+            self.rank(now, id, packets);
+        }
+        if overdue {
+            packets.discard(slot, DropReason::QueueDelay);
+            return None;
+        }
+        Some(slot)
+    }
+
+    /// Gives a transfer that is not planned the rank that it has now, or none if it has no packet.
+    #[inline]
+    fn rank<P: Packet>(&mut self, now: Time, id: Id<Transfer>, packets: &Packets<P>) {
+        let transfer = &self.tables.transfers[id];
+        let Some(front) = packets.front(&transfer.queue) else {
+            return self.ranking.withdraw(&mut self.tables, id);
+        };
+        let mut standing =
+            self.appraiser.standing(now, &transfer.claim, self.time_for(transfer.need()));
+        if transfer.block.is_some_and(|block| block.begun) {
+            standing.tier = standing.tier.min(Tier::Begun);
+        }
+        self.ranking.place(&mut self.tables, id, &standing, front.serial);
+    }
+
+    fn enter(
+        &mut self,
+        label: &Label,
+        keys: (Key, Key, Option<Key>),
+        claim: Claim,
+        block: Option<Block>,
+    ) -> Option<Id<Transfer>> {
+        let id = self.tables.enter(label, keys, claim, block)?;
+        self.round.push_back(id);
+        Some(id)
+    }
+
+    #[inline]
+    fn append<P: Packet>(&mut self, id: Id<Transfer>, more: Queue, packets: &mut Packets<P>) {
+        let host = self.tables.host_of(id);
+        self.tables.hosts[host].memory += more.memory;
+        self.memory += more.memory;
+        let transfer = &mut self.tables.transfers[id];
+        if transfer.block.is_none() && transfer.queue.is_empty() {
+            self.floor.join(id);
+        }
+        packets.append(&mut transfer.queue, more);
+    }
+
+    /// Lets `take` remove packets from a transfer, and keeps the sums right.
+    #[inline]
+    fn drain<T>(
+        &mut self,
+        id: Id<Transfer>,
+        take: impl FnOnce(&mut Transfer, &mut Stream) -> T,
+    ) -> T {
+        let transfer = &mut self.tables.transfers[id];
+        let stream = &mut self.tables.streams[transfer.stream];
+        let before = transfer.queue.memory;
+        let taken = take(transfer, stream);
+        let freed = before - transfer.queue.memory;
+        self.tables.hosts[stream.host].memory -= freed;
+        self.memory -= freed;
+        if transfer.block.is_none() && freed > 0 && transfer.queue.is_empty() {
+            self.floor.leave(id);
+        }
+        taken
+    }
+
+    #[inline]
+    fn time_for(&self, bytes: u64) -> Span {
+        Span::from_nanos((bytes as f64 * self.nanos_per_byte) as u64)
+    }
+}

@@ -1,0 +1,184 @@
+//! Keeps waiting transfers in the order that the rule gives, under the cap on hosts.
+//!
+//! Equals take turns by start-time fair queuing (Goyal, Vin and Cheng 1996): each has a tag that
+//! grows with its bytes over its weight, and the lowest tag goes first.
+
+use super::cap::Cap;
+use super::table::{Host, Stream, Tables, Transfer};
+use crate::router::Config;
+use crate::router::claim::Standing;
+use crate::router::rule::{Arrival, Rank, Rule};
+use crate::router::store::{Heap, Id, Positions};
+
+/// Tags count in these parts of a byte, so that small packets are not rounded away.
+const TAG_SCALE: f32 = 16.0;
+
+/// A stream among the streams of its host, or a host among hosts.
+#[derive(Default)]
+pub(super) struct Member {
+    tag: u64,
+    /// P of a stream's best transfer; for a host, the sum over its streams.
+    priority: f64,
+}
+
+impl Member {
+    /// `turn` is the tag being served. Service out of turn does not move it.
+    #[inline]
+    fn charge(&mut self, turn: &mut u64, in_turn: bool, bytes: u64, weight: f32) {
+        let start = self.tag.max(*turn);
+        if in_turn {
+            *turn = start;
+        }
+        self.tag = start.saturating_add((bytes as f32 * TAG_SCALE / weight) as u64);
+    }
+}
+
+pub(super) struct Ranking {
+    policy_rule: &'static dyn Rule,
+    congested: bool,
+    /// Waiting hosts that the cap does not hold back.
+    free: Heap<(Rank, u64), Host>,
+    turn: u64,
+    cap: Cap,
+    transfer_at: Positions,
+    stream_at: Positions,
+    host_at: Positions,
+}
+
+impl Ranking {
+    pub fn new(config: &Config, policy_rule: &'static dyn Rule) -> Self {
+        Self {
+            policy_rule,
+            congested: false,
+            free: Heap::default(),
+            turn: 0,
+            cap: Cap::new(config),
+            transfer_at: Positions::default(),
+            stream_at: Positions::default(),
+            host_at: Positions::default(),
+        }
+    }
+
+    #[inline]
+    pub fn rule(&self) -> &'static dyn Rule {
+        if self.congested { self.policy_rule } else { &Arrival }
+    }
+
+    #[inline]
+    pub fn is_congested(&self) -> bool {
+        self.congested
+    }
+
+    /// Changes the rule in force. Every transfer must be placed again.
+    pub fn set_congested(&mut self, congested: bool) {
+        self.congested = congested;
+    }
+
+    #[inline]
+    pub fn holds(&self, id: Id<Transfer>) -> bool {
+        self.transfer_at.holds(id)
+    }
+
+    /// Enters a transfer, or moves it to the rank that it has now.
+    #[inline]
+    pub fn place(
+        &mut self,
+        tables: &mut Tables,
+        id: Id<Transfer>,
+        standing: &Standing,
+        serial: u64,
+    ) {
+        let rank = self.rule().rank(standing, serial);
+        let transfer = &mut tables.transfers[id];
+        transfer.priority = standing.priority;
+        let stream = transfer.stream;
+        let waiting = &mut tables.streams[stream].waiting;
+        let is_best = |waiting: &Heap<_, _>| waiting.first().is_some_and(|(_, best)| best == id);
+        let was_best = is_best(waiting);
+        waiting.set(&mut self.transfer_at, id, rank);
+        if was_best || is_best(waiting) {
+            self.update_stream(tables, stream);
+        }
+    }
+
+    #[inline]
+    pub fn withdraw(&mut self, tables: &mut Tables, id: Id<Transfer>) {
+        if self.holds(id) {
+            let stream = tables.transfers[id].stream;
+            tables.streams[stream].waiting.remove(&mut self.transfer_at, id);
+            self.update_stream(tables, stream);
+        }
+    }
+
+    /// The transfer to serve next.
+    #[inline]
+    pub fn best(&mut self, tables: &mut Tables) -> Option<Id<Transfer>> {
+        loop {
+            while let Some(host) = self.cap.release(&tables.hosts, !self.congested) {
+                self.update_host(tables, host);
+            }
+            let (_, host) = self.free.first()?;
+            if !self.is_capped(tables, host) {
+                let (_, stream) = tables.hosts[host].waiting.first()?;
+                return Some(tables.streams[stream].waiting.first()?.1);
+            }
+            self.free.remove(&mut self.host_at, host);
+            self.cap.hold(host, &tables.hosts[host].usage);
+        }
+    }
+
+    #[inline]
+    pub fn is_capped(&mut self, tables: &Tables, host: Id<Host>) -> bool {
+        self.congested && self.cap.is_over(host, &tables.hosts)
+    }
+
+    /// Counts `bytes` against the transfer's stream and host.
+    #[inline]
+    pub fn charge(&mut self, tables: &mut Tables, id: Id<Transfer>, bytes: u64, in_turn: bool) {
+        if !self.congested {
+            return;
+        }
+        let Transfer { stream: stream_id, priority, .. } = tables.transfers[id];
+        let host_id = tables.streams[stream_id].host;
+        let (stream, host) = (&mut tables.streams[stream_id], &mut tables.hosts[host_id]);
+        let rule = self.policy_rule;
+        stream.member.charge(&mut host.turn, in_turn, bytes, rule.weight(priority));
+        let host_weight = rule.weight(priority.max(host.member.priority as f32));
+        host.member.charge(&mut self.turn, in_turn, bytes, host_weight);
+        self.cap.charge(&mut host.usage, bytes);
+        self.update_stream(tables, stream_id);
+    }
+
+    #[inline]
+    fn update_stream(&mut self, tables: &mut Tables, id: Id<Stream>) {
+        let host_id = tables.streams[id].host;
+        let (stream, host) = (&mut tables.streams[id], &mut tables.hosts[host_id]);
+        let best = stream.waiting.first();
+        let priority = best.map_or(0.0, |(_, best)| tables.transfers[best].priority.into());
+        host.member.priority += priority - std::mem::replace(&mut stream.member.priority, priority);
+        match best {
+            Some((rank, _)) => {
+                let key = (self.rule().lead(rank), stream.member.tag);
+                host.waiting.set(&mut self.stream_at, id, key);
+            }
+            None => host.waiting.remove(&mut self.stream_at, id),
+        }
+        self.update_host(tables, host_id);
+    }
+
+    #[inline]
+    fn update_host(&mut self, tables: &mut Tables, id: Id<Host>) {
+        let host = &mut tables.hosts[id];
+        match host.waiting.first() {
+            Some(_) if self.cap.holds(id) => {}
+            Some(((rank, _), _)) => {
+                self.cap.join(id, &mut host.usage);
+                self.free.set(&mut self.host_at, id, (rank, host.member.tag));
+            }
+            None => {
+                self.cap.leave(id);
+                self.free.remove(&mut self.host_at, id);
+            }
+        }
+    }
+}

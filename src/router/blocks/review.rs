@@ -1,0 +1,92 @@
+//! Goes round the table: ages priorities, gives up blocks that are too late, forgets old ones.
+
+use super::table::{State, Transfer};
+use super::{Blocks, Id, Packet, Packets};
+use crate::router::stats::DropReason;
+use crate::units::{Span, Time};
+
+/// Each transfer is reviewed this often, unless that takes more than one review per `LEAST_GAP`.
+const PERIOD: Span = Span::from_millis(20);
+const LEAST_GAP: Span = Span::from_micros(2);
+/// How long a silent transfer is remembered: one that has all arrived, and any other.
+const KEEP_COMPLETE: Span = Span::from_millis(250);
+const KEEP: Span = Span::from_millis(2000);
+
+impl Blocks {
+    /// Does the part of the round that falls to `elapsed`.
+    pub fn review<P: Packet>(&mut self, now: Time, elapsed: Span, packets: &mut Packets<P>) {
+        let all = self.round.len() as u64;
+        let due = (all * elapsed.min(PERIOD).nanos()).div_ceil(PERIOD.nanos());
+        for _ in 0..due.min(elapsed.nanos() / LEAST_GAP.nanos()) {
+            let Some(id) = self.round.pop_front() else { break };
+            self.review_one(now, id, packets);
+            if is_spent(now, &self.tables.transfers[id]) {
+                self.tables.forget(id);
+            } else {
+                self.round.push_back(id);
+            }
+        }
+    }
+
+    /// Puts the other rule in force, for all that are waiting.
+    pub fn set_congested<P: Packet>(
+        &mut self,
+        now: Time,
+        congested: bool,
+        packets: &mut Packets<P>,
+    ) {
+        self.ranking.set_congested(congested);
+        self.by_priority = self.ranking.rule().reads_priorities();
+        for at in 0..self.round.len() {
+            let id = self.round[at];
+            self.plan.cancel(id, &mut self.tables.transfers[id]);
+            self.rank(now, id, packets);
+            if self.is_whole(id) {
+                self.assure(now, id);
+            }
+        }
+    }
+
+    #[inline]
+    fn review_one<P: Packet>(&mut self, now: Time, id: Id<Transfer>, packets: &mut Packets<P>) {
+        let transfer = &self.tables.transfers[id];
+        if transfer.queue.is_empty() {
+            // Only a drop of the router's own makes a block lost, so this just frees its promise.
+            if let State::Planned { assured, .. } = transfer.state
+                && (self.is_hopeless(now, transfer) || (!assured && has_stalled(now, transfer)))
+            {
+                self.plan.cancel(id, &mut self.tables.transfers[id]);
+            }
+        } else if self.is_whole(id) && self.is_hopeless(now, transfer) {
+            self.lose(id, DropReason::Deadline, packets);
+        } else if transfer.state == State::Waiting {
+            self.rank(now, id, packets);
+        }
+    }
+}
+
+/// Whether the block is coming in at under half the pace that its deadline asks for.
+fn has_stalled(now: Time, transfer: &Transfer) -> bool {
+    let (spent, life) = (now - transfer.claim.seen, transfer.claim.due - transfer.claim.seen);
+    transfer.block.is_some_and(|block| {
+        life * (2 * u64::from(block.arrived)) < spent * u64::from(block.length)
+    })
+}
+
+#[inline]
+fn is_spent(now: Time, transfer: &Transfer) -> bool {
+    let silence = now - transfer.last_seen;
+    match transfer.state {
+        _ if !transfer.queue.is_empty() => false,
+        State::Planned { .. } => false,
+        // Blocks that need it may come until its deadline.
+        State::Lost(_) => silence > KEEP && now > transfer.claim.due,
+        // A base block keeps its stream's account of its fair share alive.
+        State::Waiting
+            if transfer.block.is_some() && transfer.unarrived() == 0 && !transfer.claim.base =>
+        {
+            silence > KEEP_COMPLETE
+        }
+        State::Waiting => silence > KEEP,
+    }
+}

@@ -1,0 +1,239 @@
+//! The bounded table of block transfers, with the streams and hosts that they belong to.
+
+use super::cap::Usage;
+use super::ranking::Member;
+use crate::router::claim::Claim;
+use crate::router::classify::Label;
+use crate::router::codel::Codel;
+use crate::router::rule::Rank;
+use crate::router::stats::DropReason;
+use crate::router::store::{Heap, Id, Key, KeyMap, Queue, Table};
+use crate::units::Time;
+use crate::wire::block::Place;
+
+const TRANSFERS: Quota = Quota { open: 102_400, total: 114_688, for_each_host: 1024 };
+const STREAMS: Quota = Quota { open: 12_288, total: 14_336, for_each_host: 64 };
+/// Blocks of one stretch and view. Each new one is checked against all the others.
+const MAX_STRETCH: usize = 256;
+
+/// Past `open`, only hosts that hold little get in, so one host cannot lock the others out.
+struct Quota {
+    open: usize,
+    total: usize,
+    for_each_host: u32,
+}
+
+impl Quota {
+    fn admits(&self, in_use: usize, by_host: u32) -> bool {
+        in_use < self.open || (in_use < self.total && by_host < self.for_each_host)
+    }
+}
+
+/// A block on UDP, or the blocks that follow each other on one TCP connection.
+pub(in crate::router) struct Transfer {
+    pub(super) stream: Id<Stream>,
+    pub(super) queue: Queue,
+    pub(super) claim: Claim,
+    /// P, when it was last ranked.
+    pub(super) priority: f32,
+    pub(super) last_seen: Time,
+    pub(super) state: State,
+    /// `None` on TCP.
+    pub(super) block: Option<Block>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    /// It competes by its rank.
+    Waiting,
+    /// The link is promised to it, for so many more bytes.
+    Planned { reserved: u32, assured: bool },
+    /// The router has dropped it, and drops what more comes of it.
+    Lost(DropReason),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Block {
+    pub place: Place,
+    pub length: u32,
+    /// Bytes of the block that have come in.
+    pub arrived: u32,
+    /// Bytes of the block in a full packet, and the headers that go with them.
+    pub per_packet: u16,
+    pub overhead: u16,
+    /// It has been planned, or another that needs it has.
+    pub begun: bool,
+    /// For a block that expires: its stretch, and the next block in the ring of that stretch.
+    pub ring: Option<(Key, Id<Transfer>)>,
+}
+
+/// A stream of blocks on UDP, or a TCP connection.
+pub(super) struct Stream {
+    pub host: Id<Host>,
+    transfers: u32,
+    pub waiting: Heap<Rank, Transfer>,
+    pub member: Member,
+    /// When its base blocks so far would finish on a fair share of the link.
+    pub base_clock: Time,
+    /// Link bytes of its latest base block.
+    pub last_base: u64,
+    pub connection: Option<Box<Connection>>,
+}
+
+#[derive(Default)]
+pub(super) struct Connection {
+    pub codel: Codel,
+    /// The claim of its last packet.
+    pub newest: Claim,
+    /// How many more packets leave under the transfer's claim.
+    pub covered: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Host {
+    pub streams: u32,
+    transfers: u32,
+    pub memory: u32,
+    pub waiting: Heap<(Rank, u64), Stream>,
+    pub member: Member,
+    /// The turn being served among its streams.
+    pub turn: u64,
+    pub usage: Usage,
+}
+
+#[derive(Default)]
+pub(super) struct Tables {
+    pub transfers: Table<Transfer>,
+    pub streams: Table<Stream>,
+    pub hosts: Table<Host>,
+    /// One block of each stretch.
+    stretches: KeyMap<Id<Transfer>>,
+}
+
+impl Stream {
+    fn new(host: Id<Host>) -> Self {
+        let (waiting, member, base_clock) = Default::default();
+        Self { host, transfers: 0, waiting, member, base_clock, last_base: 0, connection: None }
+    }
+}
+
+impl Transfer {
+    /// Link bytes of the packets that have yet to come in.
+    #[inline]
+    pub fn unarrived(&self) -> u64 {
+        self.block.map_or(0, |block| {
+            let left = block.length.saturating_sub(block.arrived);
+            u64::from(left)
+                + u64::from(left.div_ceil(block.per_packet.into())) * u64::from(block.overhead)
+        })
+    }
+
+    /// Link bytes that it still needs.
+    #[inline]
+    pub fn need(&self) -> u64 {
+        self.queue.bytes + self.unarrived()
+    }
+
+    pub fn is_lost(&self) -> bool {
+        matches!(self.state, State::Lost(_))
+    }
+
+    pub fn place(&self) -> Place {
+        self.block.map(|block| block.place).unwrap_or_default()
+    }
+}
+
+impl Tables {
+    #[inline]
+    pub fn host_of(&self, id: Id<Transfer>) -> Id<Host> {
+        self.streams[self.transfers[id].stream].host
+    }
+
+    /// Enters a transfer under `key`, in the stream `stream_key`, unless there is no room.
+    pub fn enter(
+        &mut self,
+        label: &Label,
+        (key, stream_key, stretch): (Key, Key, Option<Key>),
+        claim: Claim,
+        block: Option<Block>,
+    ) -> Option<Id<Transfer>> {
+        let stream = self.streams.find(stream_key);
+        let host = stream.map(|id| self.streams[id].host).or_else(|| self.hosts.find(label.host));
+        let (streams, transfers) =
+            host.map_or((0, 0), |id| (self.hosts[id].streams, self.hosts[id].transfers));
+        let sibling = stretch.and_then(|stretch| self.stretches.get(&stretch).copied());
+        if !TRANSFERS.admits(self.transfers.len(), transfers)
+            || (stream.is_none() && !STREAMS.admits(self.streams.len(), streams))
+            || sibling.is_some_and(|id| self.siblings(id).count() + 1 >= MAX_STRETCH)
+        {
+            return None;
+        }
+        let host = host.unwrap_or_else(|| self.hosts.insert(label.host, Host::default()));
+        let stream = stream.unwrap_or_else(|| {
+            self.hosts[host].streams += 1;
+            self.streams.insert(stream_key, Stream::new(host))
+        });
+        self.hosts[host].transfers += 1;
+        self.streams[stream].transfers += 1;
+        let (queue, state) = (Queue::default(), State::Waiting);
+        let transfer =
+            Transfer { stream, queue, claim, priority: 1.0, last_seen: claim.seen, state, block };
+        let id = self.transfers.insert(key, transfer);
+        match (stretch, sibling) {
+            (Some(stretch), Some(sibling)) => {
+                self.link(id, stretch, self.next_in_ring(sibling).unwrap_or(sibling));
+                self.link(sibling, stretch, id);
+            }
+            (Some(stretch), None) => {
+                self.link(id, stretch, id);
+                self.stretches.insert(stretch, id);
+            }
+            (None, _) => {}
+        }
+        Some(id)
+    }
+
+    /// Removes a transfer that holds no packet and is neither ranked nor planned.
+    pub fn forget(&mut self, id: Id<Transfer>) {
+        if let Some((stretch, next)) = self.transfers[id].block.and_then(|block| block.ring) {
+            match self.siblings(id).last() {
+                Some(previous) => {
+                    self.link(previous, stretch, next);
+                    self.stretches.entry(stretch).and_modify(|first| *first = next);
+                }
+                None => drop(self.stretches.remove(&stretch)),
+            }
+        }
+        let (stream_id, host_id) = (self.transfers[id].stream, self.host_of(id));
+        self.transfers.remove(id);
+        let (stream, host) = (&mut self.streams[stream_id], &mut self.hosts[host_id]);
+        stream.transfers -= 1;
+        host.transfers -= 1;
+        stream.waiting.trim(stream.transfers as usize);
+        if stream.transfers == 0 {
+            host.streams -= 1;
+            host.waiting.trim(host.streams as usize);
+            self.streams.remove(stream_id);
+        }
+        if host.streams == 0 {
+            self.hosts.remove(host_id);
+        }
+    }
+
+    /// The other blocks of the same stream, stretch and view.
+    pub fn siblings(&self, id: Id<Transfer>) -> impl Iterator<Item = Id<Transfer>> {
+        std::iter::successors(self.next_in_ring(id), |&other| self.next_in_ring(other))
+            .take_while(move |&other| other != id)
+    }
+
+    #[inline]
+    pub fn next_in_ring(&self, id: Id<Transfer>) -> Option<Id<Transfer>> {
+        Some(self.transfers[id].block.as_ref()?.ring?.1)
+    }
+
+    fn link(&mut self, id: Id<Transfer>, stretch: Key, next: Id<Transfer>) {
+        if let Some(block) = &mut self.transfers[id].block {
+            block.ring = Some((stretch, next));
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Blocks on UDP. Each has a queue of its own.
+
+use super::table::{Block, State, Transfer};
+use super::{Blocks, Id, Packet, Packets};
+use crate::router::classify::Label;
+use crate::router::stats::DropReason;
+use crate::router::store::Queue;
+use crate::units::Time;
+use crate::wire::block::BlockHeader;
+
+/// Assumed of a block of which only the last, short packet has been seen.
+const USUAL_PAYLOAD: u16 = 1200;
+
+/// What the table says of a datagram.
+pub(in crate::router) enum Verdict {
+    Forward { id: Id<Transfer>, is_new: bool },
+    Drop(DropReason),
+    NoRoom,
+}
+
+impl Blocks {
+    /// Notes a datagram of `len` link bytes, `payload` of them the block's.
+    #[inline]
+    pub fn datagram(
+        &mut self,
+        now: Time,
+        label: &Label,
+        header: &BlockHeader,
+        payload: u32,
+        len: u32,
+    ) -> Verdict {
+        let layer = u32::from_be_bytes([
+            header.layer.spatial,
+            header.layer.temporal,
+            header.layer.quality,
+            header.view,
+        ]);
+        let key = label.flow.and((header.stream, header.index, layer));
+        let known = self.tables.transfers.find(key);
+        let Some(id) = known.or_else(|| {
+            let block = Block {
+                place: header.place(),
+                length: header.length,
+                arrived: 0,
+                per_packet: USUAL_PAYLOAD,
+                overhead: len.saturating_sub(payload).try_into().unwrap_or(u16::MAX),
+                begun: false,
+                ring: None,
+            };
+            let stream = label.flow.and(header.stream);
+            let stretch = header.expires.then(|| stream.and((header.index, header.view)));
+            let id = self.enter(
+                label,
+                (key, stream, stretch),
+                self.appraiser.claim(now, header),
+                Some(block),
+            )?;
+            self.meet_siblings(id);
+            Some(id)
+        }) else {
+            return Verdict::NoRoom;
+        };
+        let transfer = &mut self.tables.transfers[id];
+        transfer.last_seen = now;
+        if let Some(block) = &mut transfer.block {
+            if header.offset + payload < header.length {
+                let size = payload.clamp(1, u16::MAX.into()) as u16;
+                block.per_packet =
+                    if block.arrived == 0 { size } else { block.per_packet.max(size) };
+            }
+            block.arrived = block.arrived.saturating_add(payload);
+        }
+        match transfer.state {
+            State::Lost(reason) => Verdict::Drop(reason),
+            _ => Verdict::Forward { id, is_new: known.is_none() },
+        }
+    }
+
+    /// Whether the block expires, and would do so before `time`.
+    #[inline]
+    pub fn expires_before(&self, id: Id<Transfer>, time: Time) -> bool {
+        let claim = &self.tables.transfers[id].claim;
+        claim.expires && claim.due < time
+    }
+
+    #[inline]
+    pub fn push_datagram<P: Packet>(
+        &mut self,
+        now: Time,
+        id: Id<Transfer>,
+        is_new: bool,
+        more: Queue,
+        packets: &mut Packets<P>,
+    ) {
+        self.append(id, more, packets);
+        let transfer = &self.tables.transfers[id];
+        if transfer.state != State::Waiting {
+            return self.plan.update(id, transfer);
+        }
+        if self.ranking.holds(id) {
+            return;
+        }
+        let needed_already = transfer.block.is_some_and(|block| block.begun);
+        self.rank(now, id, packets);
+        if is_new && self.is_whole(id) && !self.assure(now, id) && needed_already {
+            let host = self.tables.host_of(id);
+            if !self.ranking.is_capped(&self.tables, host) {
+                self.start(now, id, false, packets);
+            }
+        }
+    }
+}

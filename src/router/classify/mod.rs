@@ -1,0 +1,159 @@
+//! Says whose a packet is, and whether it carries a block.
+
+mod chunks;
+mod connections;
+mod fragments;
+
+use self::connections::Connections;
+use self::fragments::Fragments;
+use super::claim::{Appraiser, Claim};
+use super::policy::Trust;
+use super::stats::Stats;
+use super::store::Key;
+use super::{Config, Direction, rule};
+use crate::units::Time;
+use crate::wire::block::{BlockHeader, HeaderError};
+use crate::wire::frame::{self, Frame, Framing, Ip, Transport, protocol};
+use crate::wire::layer::Layer;
+
+pub(super) struct Label {
+    pub flow: Key,
+    /// The inside host.
+    pub host: Key,
+    pub ip_at: Option<u8>,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Ordinary,
+    /// TCP that is not known to carry blocks. Earlier packets of its connection may have.
+    OrdinaryTcp {
+        has_data: bool,
+    },
+    /// A UDP datagram of a block, or a fragment of one, with so many of the block's bytes.
+    Datagram {
+        header: BlockHeader,
+        payload: u32,
+    },
+    /// A TCP segment, with the most urgent block that it has a part of.
+    Segment(Mark),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Mark {
+    pub claim: Claim,
+    pub layer: Layer,
+}
+
+pub(super) struct Classifier {
+    seed: Key,
+    direction: Direction,
+    reads_blocks: bool,
+    trust: Trust,
+    fragments: Fragments,
+    connections: Connections,
+}
+
+impl Classifier {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            seed: Key(config.seed),
+            direction: config.direction,
+            reads_blocks: rule::of(config.policy.allocation).is_some(),
+            trust: config.policy.trust.clone(),
+            fragments: Fragments::default(),
+            connections: Connections::new(Appraiser::new(&config.policy)),
+        }
+    }
+
+    #[inline]
+    pub fn label(&mut self, now: Time, bytes: &[u8], framing: Framing, stats: &mut Stats) -> Label {
+        let frame = Frame::parse(bytes, framing);
+        let (inside, outside) = match self.direction {
+            Direction::Up => (frame.source, frame.destination),
+            Direction::Down => (frame.destination, frame.source),
+        };
+        let host = self.seed.and((inside, frame.circuit));
+        let Some(ip) = &frame.ip else {
+            let flow = host.and((outside, frame.ether_type));
+            return Label { flow, host, ip_at: None, kind: Kind::Ordinary };
+        };
+        let (from, to) = ip.ports(bytes).unwrap_or_default();
+        let mut flow = host.and((outside, ip.protocol, from, to));
+        let mut kind = match ip.transport(bytes) {
+            Some(transport) if self.reads_blocks => self.read(now, flow, bytes, transport, stats),
+            _ => Kind::Ordinary,
+        };
+        if matches!(kind, Kind::Datagram { .. } | Kind::Segment(_))
+            && !self.trust.includes(|| frame::ip_address(frame.source))
+        {
+            stats.untrusted += 1;
+            kind = Kind::Ordinary;
+        }
+        if let Some(fragment) = ip.fragment {
+            // In IPv6 the protocol of a later fragment may be an extension header's.
+            let protocol = if ip.is_v6 { protocol::FRAGMENT } else { ip.protocol };
+            let datagram = host.and((outside, protocol, fragment.id));
+            (flow, kind) = self.join_fragments(now, datagram, ip, flow, kind);
+        }
+        Label { flow, host, ip_at: ip.at.try_into().ok(), kind }
+    }
+
+    #[inline]
+    fn read(
+        &mut self,
+        now: Time,
+        flow: Key,
+        bytes: &[u8],
+        transport: Transport,
+        stats: &mut Stats,
+    ) -> Kind {
+        match transport {
+            Transport::Udp { data, len } => {
+                match BlockHeader::parse_datagram(frame::present(bytes, &data), len) {
+                    Ok(header) => {
+                        Kind::Datagram { header, payload: (data.len() - BlockHeader::LEN) as u32 }
+                    }
+                    Err(error) => {
+                        stats.malformed += u64::from(error != HeaderError::Absent);
+                        Kind::Ordinary
+                    }
+                }
+            }
+            Transport::Tcp { data, sequence, syn } => {
+                let segment = chunks::Segment {
+                    sequence,
+                    bytes: frame::present(bytes, &data),
+                    len: data.len() as u32,
+                };
+                match self.connections.read(now, flow, &segment, syn, stats) {
+                    Some(mark) => Kind::Segment(mark),
+                    None => Kind::OrdinaryTcp { has_data: !data.is_empty() },
+                }
+            }
+        }
+    }
+
+    /// Gives later fragments, which have no ports, the flow and the block of their first.
+    #[cold]
+    fn join_fragments(
+        &mut self,
+        now: Time,
+        datagram: Key,
+        ip: &Ip,
+        flow: Key,
+        kind: Kind,
+    ) -> (Key, Kind) {
+        if !ip.is_later_fragment() {
+            self.fragments.remember(now, datagram, flow, kind);
+            return (flow, kind);
+        }
+        match self.fragments.recall(now, datagram) {
+            Some((flow, Kind::Datagram { header, .. })) => {
+                (flow, Kind::Datagram { header, payload: ip.payload.len() as u32 })
+            }
+            known => known.unwrap_or((flow, kind)),
+        }
+    }
+}

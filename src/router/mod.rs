@@ -1,0 +1,224 @@
+//! The router's core: packets and the time go in; packets and the next wake-up come out.
+//!
+//! A packet is labelled by `classify`, is put by `intake` in `ordinary` or `blocks`, gets its class's turn from
+//! `split`, and leaves when the `shaper` allows. `congestion` says whether priorities act.
+
+mod blocks;
+mod claim;
+mod classify;
+mod codel;
+mod config;
+mod congestion;
+mod intake;
+mod ordinary;
+mod packet;
+pub(crate) mod policy;
+mod rule;
+mod shaper;
+mod split;
+pub(crate) mod stats;
+mod store;
+
+use std::time::Duration;
+
+pub use self::config::{Config, Direction};
+pub use self::packet::Packet;
+pub use self::policy::{Policy, PolicyError};
+
+use self::blocks::Blocks;
+use self::classify::Classifier;
+use self::congestion::Congestion;
+use self::ordinary::Ordinary;
+use self::policy::Allocation;
+use self::shaper::Shaper;
+use self::split::Split;
+use self::stats::{Levels, Stats};
+use self::store::{Packets, Queue, Slot};
+use crate::units::{Span, Time};
+
+/// The memory for queued packets.
+const MEMORY_LIMIT: u32 = 16 << 20;
+/// What a packet counts for at least, since its place in the tables takes memory too.
+const LEAST_MEMORY: u32 = 512;
+const MAX_PACKETS: usize = (MEMORY_LIMIT / LEAST_MEMORY) as usize;
+/// The queue of the `fifo` policy.
+const FIFO_LIMIT: Span = Span::from_millis(100);
+/// How often shares and transfers are reviewed while packets move.
+const REVIEW: Span = Span::from_millis(1);
+/// When to look again if packets wait and none may leave.
+const RETRY: Span = Span::from_millis(4);
+
+/// Shapes one direction of a link.
+///
+/// It opens no socket and reads no clock. Every call takes the time since a start of the caller's
+/// choice; a time earlier than one already given counts as that one.
+///
+/// ```
+/// use std::time::Duration;
+/// use layergate::{Config, Router};
+///
+/// let mut router = Router::new(Config::new("1mbit".parse()?));
+/// router.enqueue(Duration::ZERO, vec![0u8; 1250]);
+/// router.enqueue(Duration::ZERO, vec![0u8; 1250]);
+///
+/// assert!(router.dequeue(Duration::ZERO).is_some());
+/// assert!(router.dequeue(Duration::ZERO).is_none());
+/// assert_eq!(router.next_wake(), Some(Duration::from_millis(10)));
+/// # Ok::<(), layergate::RateError>(())
+/// ```
+pub struct Router<P> {
+    is_fifo: bool,
+    now: Time,
+    serial: u64,
+    packets: Packets<P>,
+    classifier: Classifier,
+    /// Packets in order of arrival. They go before all that wait in a class.
+    line: Queue,
+    busy_since: Time,
+    ordinary: Ordinary,
+    blocks: Blocks,
+    split: Split,
+    shaper: Shaper,
+    congestion: Congestion,
+    reviewed: Time,
+    retry_at: Time,
+}
+
+impl<P: Packet> Router<P> {
+    /// A router with nothing queued.
+    pub fn new(config: Config) -> Self {
+        let mut split = Split::new(&config);
+        let rule = rule::of(config.policy.allocation).unwrap_or(&rule::Arrival);
+        Self {
+            is_fifo: config.policy.allocation == Allocation::Fifo,
+            now: Time::default(),
+            serial: 0,
+            packets: Packets::new(),
+            classifier: Classifier::new(&config),
+            line: Queue::default(),
+            busy_since: Time::default(),
+            ordinary: Ordinary::default(),
+            blocks: Blocks::new(&config, rule, split.review(Time::default(), 0, 0)),
+            split,
+            shaper: Shaper::new(config.rate),
+            congestion: Congestion::new(&config),
+            reviewed: Time::default(),
+            retry_at: Time::default(),
+        }
+    }
+
+    /// The next packet that may leave by `now`. Call it until it gives none.
+    pub fn dequeue(&mut self, now: Duration) -> Option<P> {
+        let now = self.advance(now.into());
+        if now < self.shaper.next().max(self.retry_at) {
+            return None;
+        }
+        let Some(slot) = self.packets.pop(&mut self.line).or_else(|| self.pop_class(now)) else {
+            self.shaper.rest(now);
+            self.retry_at = now + RETRY;
+            return None;
+        };
+        let len = self.packets.ticket(&slot).len;
+        self.shaper.resume(now);
+        self.shaper.charge(now, len);
+        self.congestion.count_sent(len);
+        self.packets.release(slot)
+    }
+
+    /// When to call [`dequeue`](Self::dequeue) next, or `None` if nothing is queued.
+    pub fn next_wake(&self) -> Option<Duration> {
+        (!self.is_empty()).then(|| self.shaper.next().max(self.retry_at).max(self.now).into())
+    }
+
+    /// Whether priorities are acting.
+    pub fn is_congested(&self) -> bool {
+        self.congestion.is_on()
+    }
+
+    /// The counters so far.
+    pub fn stats(&self) -> &Stats {
+        &self.packets.stats
+    }
+
+    pub(crate) fn levels(&self) -> Levels {
+        Levels {
+            congested: self.is_congested(),
+            backlog: self.backlog(),
+            memory: self.packets.memory,
+            transfers: self.blocks.transfers(),
+            flows: self.ordinary.flows(),
+        }
+    }
+
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.packets.memory == 0
+    }
+
+    #[inline]
+    fn backlog(&self) -> Span {
+        self.shaper.time_for(self.packets.bytes)
+    }
+
+    #[inline]
+    fn advance(&mut self, now: Time) -> Time {
+        self.now = self.now.max(now);
+        if self.now - self.reviewed >= REVIEW {
+            self.review(self.now);
+        }
+        self.now
+    }
+
+    fn review(&mut self, now: Time) {
+        let elapsed = now - std::mem::replace(&mut self.reviewed, now);
+        if std::mem::take(&mut self.blocks.has_shed) {
+            self.congestion.press(self.reviewed - elapsed);
+        }
+        self.congestion.observe(now, self.backlog());
+        self.follow_congestion(now);
+        self.blocks.review(now, elapsed, &mut self.packets);
+        let rivals = self.ordinary.rivals(|host| self.blocks.has_host(host));
+        self.blocks.rate = self.split.review(now, self.blocks.hosts(), rivals);
+    }
+
+    #[inline]
+    fn press(&mut self, now: Time) {
+        self.congestion.press(now);
+        self.follow_congestion(now);
+    }
+
+    #[inline]
+    fn follow_congestion(&mut self, now: Time) {
+        let congested = self.congestion.is_on();
+        if congested != self.blocks.is_congested() {
+            self.packets.stats.congestions += u64::from(congested);
+            self.blocks.set_congested(now, congested, &mut self.packets);
+        }
+    }
+
+    #[inline]
+    fn pop_class(&mut self, now: Time) -> Option<Slot> {
+        let ordinary_first = self.split.is_ordinary_turn();
+        for is_ordinary in [ordinary_first, !ordinary_first] {
+            let slot = if is_ordinary {
+                self.ordinary.pop(now, self.congestion.is_on(), &mut self.packets)
+            } else {
+                self.blocks.pop(now, &mut self.packets)
+            };
+            if let Some(slot) = slot {
+                self.split.charge(is_ordinary, self.packets.ticket(&slot).len);
+                return Some(slot);
+            }
+        }
+        None
+    }
+}
+
+/// Keeps the `count` items with the least keys, in order.
+fn keep_least<K: Ord + Copy, T>(items: &mut Vec<(K, T)>, count: usize) {
+    if items.len() > count {
+        items.select_nth_unstable_by_key(count, |item| item.0);
+        items.truncate(count);
+    }
+    items.sort_unstable_by_key(|item| item.0);
+}

@@ -1,0 +1,234 @@
+//! Ordinary traffic: hosts share the link equally, a host's flows share its part, and CoDel keeps
+//! each flow's queue short.
+
+mod round;
+
+use self::round::{Round, Step, Turn};
+use super::Packet;
+use super::classify::Label;
+use super::codel::Codel;
+use super::stats::DropReason;
+use super::store::{Id, Key, Links, List, Packets, Queue, Slot, Table};
+use crate::units::{Span, Time};
+
+/// Flows without packets are kept for their CoDel state while the table is smaller than this.
+const KEPT_FLOWS: usize = 4096;
+/// Here the rounds are cleared of empty flows. That makes room: the router holds fewer packets.
+const MAX_FLOWS: usize = super::MAX_PACKETS * 5 / 4;
+/// Under congestion no packet of a long queue waits longer than this.
+const PATIENCE: Span = Span::from_millis(500);
+/// How many of the largest queues one overflow looks at.
+const VICTIMS: usize = 2048;
+
+struct Flow {
+    host: Id<Host>,
+    queue: Queue,
+    turn: Turn,
+    codel: Codel,
+}
+
+#[derive(Default)]
+struct Host {
+    round: Round<Flow>,
+    turn: Turn,
+    flows: u32,
+    memory: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Ordinary {
+    flows: Table<Flow>,
+    hosts: Table<Host>,
+    round: Round<Host>,
+    /// Flows that are in no round, the oldest first.
+    idle: List<Flow>,
+    flow_links: Links<Flow>,
+    host_links: Links<Host>,
+    memory: u32,
+    waiting_hosts: usize,
+    victims: Vec<((u32, u32), Id<Flow>)>,
+}
+
+impl Ordinary {
+    #[inline]
+    pub fn memory(&self) -> u32 {
+        self.memory
+    }
+
+    pub fn flows(&self) -> usize {
+        self.flows.len()
+    }
+
+    /// How many hosts are waiting, or none if all of them `have_media` as well: those do not
+    /// lose by their own priorities.
+    pub fn rivals(&self, have_media: impl Fn(Key) -> bool) -> usize {
+        const SAMPLE: usize = 32;
+        let hosts = self.round.iter(&self.host_links).take(SAMPLE);
+        let mut waiting = hosts.filter(|&id| self.hosts[id].memory > 0);
+        let any = self.waiting_hosts > SAMPLE || waiting.any(|id| !have_media(self.hosts.key(id)));
+        if any { self.waiting_hosts } else { 0 }
+    }
+
+    /// Queues packets of one flow.
+    #[inline]
+    pub fn push<P: Packet>(&mut self, label: &Label, more: Queue, packets: &mut Packets<P>) {
+        let id = self.flows.find(label.flow).unwrap_or_else(|| self.add_flow(label));
+        let flow = &mut self.flows[id];
+        let host = &mut self.hosts[flow.host];
+        self.waiting_hosts += usize::from(host.memory == 0);
+        host.memory += more.memory;
+        self.memory += more.memory;
+        packets.append(&mut flow.queue, more);
+        if !flow.turn.in_round {
+            self.idle.remove(&mut self.flow_links, id);
+            host.round.join(&mut self.flow_links, id, &mut flow.turn);
+        }
+        if !host.turn.in_round {
+            self.round.join(&mut self.host_links, flow.host, &mut host.turn);
+        }
+    }
+
+    /// Gives up the packets of a flow that has turned out to carry blocks.
+    #[inline]
+    pub fn take(&mut self, flow: Key) -> Queue {
+        let found = (self.memory > 0).then(|| self.flows.find(flow)).flatten();
+        found.map_or_else(Queue::default, |id| {
+            self.drain(id, |flow| std::mem::take(&mut flow.queue))
+        })
+    }
+
+    #[inline]
+    pub fn pop<P: Packet>(
+        &mut self,
+        now: Time,
+        congested: bool,
+        packets: &mut Packets<P>,
+    ) -> Option<Slot> {
+        if self.memory == 0 {
+            return None;
+        }
+        let host = self.next_host()?;
+        let id = self.next_flow(host)?;
+        let slot = self.drain(id, |flow| {
+            flow.codel.pop(now, congested, Some(PATIENCE), &mut flow.queue, packets)
+        })?;
+        let len = packets.ticket(&slot).len;
+        self.flows[id].turn.charge(len);
+        self.hosts[host].turn.charge(len);
+        Some(slot)
+    }
+
+    /// Frees `memory` from the fronts of the longest queues of the hosts that hold the most.
+    pub fn shed<P: Packet>(&mut self, memory: u32, packets: &mut Packets<P>) {
+        let goal = self.memory.saturating_sub(memory);
+        let mut victims = std::mem::take(&mut self.victims);
+        for host in self.round.iter(&self.host_links).map(|id| &self.hosts[id]) {
+            let flows =
+                host.round.iter(&self.flow_links).map(|id| (self.flows[id].queue.memory, id));
+            let waiting = flows.filter(|&(memory, _)| memory > 0);
+            victims.extend(waiting.map(|(memory, id)| ((!host.memory, !memory), id)));
+        }
+        super::keep_least(&mut victims, VICTIMS);
+        for (_, id) in victims.drain(..) {
+            let half = self.flows[id].queue.memory / 2;
+            while self.memory > goal && self.flows[id].queue.memory > half {
+                self.drain(id, |flow| {
+                    packets.discard_front(&mut flow.queue, 1, DropReason::QueueFull)
+                });
+            }
+        }
+        self.victims = victims;
+    }
+
+    /// Lets `take` remove packets from a flow, and keeps the sums right.
+    #[inline]
+    fn drain<T>(&mut self, id: Id<Flow>, take: impl FnOnce(&mut Flow) -> T) -> T {
+        let flow = &mut self.flows[id];
+        let before = flow.queue.memory;
+        let taken = take(flow);
+        let freed = before - flow.queue.memory;
+        let host = &mut self.hosts[flow.host];
+        host.memory -= freed;
+        self.memory -= freed;
+        self.waiting_hosts -= usize::from(freed > 0 && host.memory == 0);
+        taken
+    }
+
+    #[inline]
+    fn next_host(&mut self) -> Option<Id<Host>> {
+        loop {
+            let id = self.round.front()?;
+            let host = &mut self.hosts[id];
+            match self.round.step(&mut self.host_links, id, &mut host.turn, host.memory > 0) {
+                Step::Serve => return Some(id),
+                Step::Passed => {}
+                Step::Left => self.retire_empty_flows(id),
+            }
+        }
+    }
+
+    #[inline]
+    fn next_flow(&mut self, host: Id<Host>) -> Option<Id<Flow>> {
+        let round = &mut self.hosts[host].round;
+        loop {
+            let id = round.front()?;
+            let flow = &mut self.flows[id];
+            match round.step(&mut self.flow_links, id, &mut flow.turn, !flow.queue.is_empty()) {
+                Step::Serve => return Some(id),
+                Step::Passed => {}
+                Step::Left => self.idle.push(&mut self.flow_links, id),
+            }
+        }
+    }
+
+    fn add_flow(&mut self, label: &Label) -> Id<Flow> {
+        if self.flows.len() >= MAX_FLOWS && self.idle.front().is_none() {
+            self.clear_rounds();
+        }
+        while self.flows.len() >= KEPT_FLOWS
+            && let Some(oldest) = self.idle.front()
+        {
+            self.remove_flow(oldest);
+        }
+        let host = self.hosts.find(label.host);
+        let host = host.unwrap_or_else(|| self.hosts.insert(label.host, Host::default()));
+        self.hosts[host].flows += 1;
+        let flow =
+            Flow { host, queue: Queue::default(), turn: Turn::default(), codel: Codel::default() };
+        let id = self.flows.insert(label.flow, flow);
+        self.idle.push(&mut self.flow_links, id);
+        id
+    }
+
+    fn retire_empty_flows(&mut self, host: Id<Host>) {
+        self.hosts[host].round.expel(&mut self.flow_links, &mut self.idle, |id| {
+            let flow = &mut self.flows[id];
+            flow.turn.in_round = !flow.queue.is_empty();
+            flow.queue.is_empty()
+        });
+    }
+
+    /// Takes every empty flow and host out of its round, without waiting for its turn.
+    #[cold]
+    fn clear_rounds(&mut self) {
+        for host in self.round.iter(&self.host_links).collect::<Vec<_>>() {
+            self.retire_empty_flows(host);
+        }
+        self.round.expel(&mut self.host_links, &mut List::default(), |id| {
+            let host = &mut self.hosts[id];
+            host.turn.in_round = host.memory > 0;
+            host.memory == 0
+        });
+    }
+
+    /// A host in the round always has a flow in its own, so this never removes such a host.
+    fn remove_flow(&mut self, id: Id<Flow>) {
+        let host = self.flows[id].host;
+        self.idle.remove(&mut self.flow_links, id);
+        self.flows.remove(id);
+        self.hosts[host].flows -= 1;
+        if self.hosts[host].flows == 0 {
+            self.hosts.remove(host);
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! The clock that holds departures to the set rate.
+
+use crate::units::{Rate, Span, Time};
+
+/// An idle link saves up this much sending time, so a short train of packets needs no timer.
+const BURST: Span = Span::from_micros(500);
+/// A caller that comes late may make up this much sending time. Machines do stall this long.
+const CATCH_UP: Span = Span::from_millis(20);
+/// Times per byte are kept in units of 2^-32 ns, so that rounding never adds up.
+const FRACTION_BITS: u32 = 32;
+
+pub(super) struct Shaper {
+    per_byte: u64,
+    next: Time,
+    fraction: u32,
+    idle_since: Option<Time>,
+}
+
+impl Shaper {
+    pub fn new(rate: Rate) -> Self {
+        let per_byte = (8_000_000_000u128 << FRACTION_BITS).div_ceil(rate.bits_per_second().into());
+        Self { per_byte: per_byte as u64, next: Time::default(), fraction: 0, idle_since: None }
+    }
+
+    /// How long the link takes for `bytes`.
+    #[inline]
+    pub fn time_for(&self, bytes: u64) -> Span {
+        let nanos = (u128::from(bytes) * u128::from(self.per_byte)) >> FRACTION_BITS;
+        Span::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+    }
+
+    /// When the next packet may leave.
+    #[inline]
+    pub fn next(&self) -> Time {
+        self.next
+    }
+
+    /// Notes that there is nothing to send.
+    #[inline]
+    pub fn rest(&mut self, now: Time) {
+        self.idle_since.get_or_insert(now);
+    }
+
+    /// Notes that there may be something to send again. Time spent idle earns only the burst, but
+    /// what a stall left owing survives a short rest.
+    #[inline]
+    pub fn resume(&mut self, now: Time) {
+        let Some(since) = self.idle_since.take() else { return };
+        let idle = now - since;
+        let owing = if idle < CATCH_UP { self.next + idle } else { Time::NEVER };
+        self.next = self.next.max(owing.min(now - BURST));
+    }
+
+    #[inline]
+    pub fn charge(&mut self, now: Time, len: u32) {
+        let exact = u128::from(len) * u128::from(self.per_byte) + u128::from(self.fraction);
+        self.fraction = exact as u32;
+        self.next =
+            self.next.max(now - CATCH_UP) + Span::from_nanos((exact >> FRACTION_BITS) as u64);
+    }
+}

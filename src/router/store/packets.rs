@@ -1,0 +1,161 @@
+//! Every packet that the router holds. Each leaves through here, so each is counted.
+
+use super::Id;
+use crate::router::Packet;
+use crate::router::stats::{DropReason, Stats, Tally};
+use crate::units::Time;
+use crate::wire::ecn;
+
+/// What the schedulers know of a packet.
+#[derive(Clone, Copy)]
+pub struct Ticket {
+    /// Its number in order of arrival.
+    pub serial: u64,
+    pub arrived: Time,
+    /// Bytes that it takes on the link.
+    pub len: u32,
+    /// Bytes that it takes in memory.
+    pub memory: u32,
+    pub ip_at: Option<u8>,
+    pub tally: Tally,
+}
+
+/// A packet in the store. It has one owner, which must queue, release or discard it.
+#[must_use]
+pub struct Slot(Id<Slot>);
+
+/// A first-in, first-out queue of packets in the store.
+#[derive(Default)]
+pub struct Queue {
+    ends: Option<(Id<Slot>, Id<Slot>)>,
+    pub packets: u32,
+    pub bytes: u64,
+    pub memory: u32,
+}
+
+impl Queue {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_none()
+    }
+}
+
+struct Entry<P> {
+    packet: Option<P>,
+    ticket: Ticket,
+    next: Option<Id<Slot>>,
+}
+
+pub struct Packets<P> {
+    entries: Vec<Entry<P>>,
+    free: Option<Id<Slot>>,
+    /// Link bytes of all packets held.
+    pub bytes: u64,
+    pub memory: u32,
+    pub stats: Stats,
+}
+
+impl<P: Packet> Packets<P> {
+    pub fn new() -> Self {
+        Self { entries: Vec::new(), free: None, bytes: 0, memory: 0, stats: Stats::default() }
+    }
+
+    #[inline]
+    pub fn hold(&mut self, packet: P, ticket: Ticket) -> Slot {
+        self.bytes += u64::from(ticket.len);
+        self.memory += ticket.memory;
+        self.stats.count_received(ticket.tally, ticket.len);
+        let entry = Entry { packet: Some(packet), ticket, next: None };
+        let Some(id) = self.free else {
+            self.entries.push(entry);
+            return Slot(Id::new(self.entries.len() - 1));
+        };
+        self.free = std::mem::replace(&mut self.entries[id.index()], entry).next;
+        Slot(id)
+    }
+
+    #[inline]
+    pub fn ticket(&self, slot: &Slot) -> &Ticket {
+        &self.entries[slot.0.index()].ticket
+    }
+
+    #[inline]
+    pub fn front(&self, queue: &Queue) -> Option<&Ticket> {
+        queue.ends.map(|(front, _)| &self.entries[front.index()].ticket)
+    }
+
+    /// A queue of this one packet.
+    #[inline]
+    pub fn alone(&self, slot: Slot) -> Queue {
+        let &Ticket { len, memory, .. } = self.ticket(&slot);
+        Queue { ends: Some((slot.0, slot.0)), packets: 1, bytes: len.into(), memory }
+    }
+
+    /// Puts all of `more` behind `queue`.
+    #[inline]
+    pub fn append(&mut self, queue: &mut Queue, more: Queue) {
+        let Some((first, last)) = more.ends else { return };
+        match &mut queue.ends {
+            Some((_, back)) => {
+                self.entries[back.index()].next = Some(first);
+                *back = last;
+            }
+            None => queue.ends = more.ends,
+        }
+        queue.packets += more.packets;
+        queue.bytes += more.bytes;
+        queue.memory += more.memory;
+    }
+
+    #[inline]
+    pub fn pop(&mut self, queue: &mut Queue) -> Option<Slot> {
+        let (front, back) = queue.ends?;
+        let entry = &mut self.entries[front.index()];
+        queue.ends = entry.next.take().map(|next| (next, back));
+        queue.packets -= 1;
+        queue.bytes -= u64::from(entry.ticket.len);
+        queue.memory -= entry.ticket.memory;
+        Some(Slot(front))
+    }
+
+    /// Hands a packet back, to be sent.
+    #[inline]
+    pub fn release(&mut self, slot: Slot) -> Option<P> {
+        let &Ticket { tally, len, .. } = self.ticket(&slot);
+        self.stats.count_sent(tally, len);
+        self.take(slot)
+    }
+
+    #[inline]
+    pub fn discard(&mut self, slot: Slot, reason: DropReason) {
+        let &Ticket { tally, len, .. } = self.ticket(&slot);
+        self.stats.count_dropped(tally, len, reason);
+        self.take(slot);
+    }
+
+    /// Drops up to `count` packets from the front of `queue`.
+    pub fn discard_front(&mut self, queue: &mut Queue, count: u32, reason: DropReason) {
+        for _ in 0..count {
+            let Some(slot) = self.pop(queue) else { break };
+            self.discard(slot, reason);
+        }
+    }
+
+    /// Sets the ECN mark on a packet that takes one.
+    pub fn mark(&mut self, slot: &Slot) -> bool {
+        let Entry { packet, ticket, .. } = &mut self.entries[slot.0.index()];
+        let (Some(packet), Some(ip_at)) = (packet, ticket.ip_at) else { return false };
+        let marked = ecn::mark(packet.bytes_mut(), ip_at.into());
+        self.stats.marked += u64::from(marked);
+        marked
+    }
+
+    #[inline]
+    fn take(&mut self, Slot(id): Slot) -> Option<P> {
+        let entry = &mut self.entries[id.index()];
+        self.bytes -= u64::from(entry.ticket.len);
+        self.memory -= entry.ticket.memory;
+        entry.next = self.free.replace(id);
+        entry.packet.take()
+    }
+}

@@ -1,0 +1,136 @@
+//! Items that are found by key once and by index from then on.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, Hash, Hasher};
+use std::marker::PhantomData;
+use std::num::NonZeroU32;
+use std::ops::{Index, IndexMut};
+
+/// The place of a `T` in its table.
+pub struct Id<T>(NonZeroU32, PhantomData<fn() -> T>);
+
+impl<T> Id<T> {
+    #[inline]
+    pub(super) fn new(index: usize) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(index as u32), PhantomData)
+    }
+
+    #[inline]
+    pub(super) fn index(self) -> usize {
+        self.0.get() as usize - 1
+    }
+}
+
+// Derives would ask the same of `T`.
+impl<T> Clone for Id<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Id<T> {}
+
+impl<T> PartialEq for Id<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+/// The identity of a flow, host, stream or block: a seeded 64-bit hash of what names it.
+///
+/// In a full table, one new name in 10^14 meets another's key. The two then share a queue.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Key(pub u64);
+
+impl Key {
+    /// The key of something named by `name` within this.
+    #[inline]
+    pub fn and(self, name: impl Hash) -> Self {
+        use std::hash::BuildHasher;
+        Self(foldhash::quality::FixedState::with_seed(self.0).hash_one(name))
+    }
+}
+
+/// Passes a key through: it is a hash already.
+#[derive(Default)]
+pub struct Unhashed(u64);
+
+impl Hasher for Unhashed {
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0
+    }
+
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().fold(self.0, |hash, &byte| hash.rotate_left(8) ^ u64::from(byte));
+    }
+
+    #[inline]
+    fn write_u64(&mut self, key: u64) {
+        self.0 = key;
+    }
+}
+
+pub type KeyMap<V> = HashMap<Key, V, BuildHasherDefault<Unhashed>>;
+
+pub struct Table<T> {
+    slots: Vec<(Key, T)>,
+    free: Vec<Id<T>>,
+    ids: KeyMap<Id<T>>,
+}
+
+impl<T> Default for Table<T> {
+    fn default() -> Self {
+        Self { slots: Vec::new(), free: Vec::new(), ids: KeyMap::default() }
+    }
+}
+
+impl<T> Table<T> {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.ids.len()
+    }
+
+    #[inline]
+    pub fn find(&self, key: Key) -> Option<Id<T>> {
+        self.ids.get(&key).copied()
+    }
+
+    pub fn key(&self, id: Id<T>) -> Key {
+        self.slots[id.index()].0
+    }
+
+    /// Enters an item under a key that is not in use.
+    pub fn insert(&mut self, key: Key, item: T) -> Id<T> {
+        let id = self.free.pop().unwrap_or(Id::new(self.slots.len()));
+        match self.slots.get_mut(id.index()) {
+            Some(slot) => *slot = (key, item),
+            None => self.slots.push((key, item)),
+        }
+        self.ids.insert(key, id);
+        id
+    }
+
+    /// Frees the item's key and slot. Nothing may hold on to `id`.
+    pub fn remove(&mut self, id: Id<T>) {
+        let removed = self.ids.remove(&self.key(id));
+        debug_assert!(removed == Some(id));
+        self.free.push(id);
+    }
+}
+
+impl<T> Index<Id<T>> for Table<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, id: Id<T>) -> &T {
+        &self.slots[id.index()].1
+    }
+}
+
+impl<T> IndexMut<Id<T>> for Table<T> {
+    #[inline]
+    fn index_mut(&mut self, id: Id<T>) -> &mut T {
+        &mut self.slots[id.index()].1
+    }
+}

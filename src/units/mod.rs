@@ -1,0 +1,28 @@
+//! Rates and times, as users spell them and as the packet path counts them.
+
+mod rate;
+mod time;
+
+pub use rate::{Rate, RateError};
+pub(crate) use time::{Span, Time};
+
+/// Splits `1.5 Gbit` into its number and its unit, the unit in lower case and without spaces.
+fn number_and_unit(text: &str) -> Option<(f64, String)> {
+    let text = text.trim();
+    let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
+    let (number, unit) = text.split_at(digits);
+    Some((number.parse().ok()?, unit.split_whitespace().collect::<String>().to_lowercase()))
+}
+
+/// Reads a quantity from a file. A bare number goes to the parser too, which says what unit to add.
+fn deserialize_quantity<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    D: serde::Deserializer<'de>,
+    T: std::str::FromStr<Err: std::fmt::Display>,
+{
+    let text = match serde::Deserialize::deserialize(deserializer)? {
+        toml::Value::String(text) => text,
+        other => other.to_string(),
+    };
+    text.parse().map_err(serde::de::Error::custom)
+}
