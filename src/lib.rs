@@ -5,12 +5,19 @@
 //! I/O, so it runs on a live link, on a capture or in virtual time alike. `examples/shape.rs` sends
 //! two layers through a link that has room for one.
 
+mod cli;
 mod files;
+mod io;
 mod media;
+mod metrics;
 mod router;
+mod testbed;
 mod units;
 mod wire;
 
+// Only for the binary: no part of the interface.
+#[doc(hidden)]
+pub use cli::run_program;
 pub use router::stats::{Count, DropReason, Stats, Traffic};
 pub use router::{Config, Direction, Packet, Policy, PolicyError, Router};
 pub use units::{Rate, RateError};

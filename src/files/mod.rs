@@ -4,4 +4,4 @@ mod text;
 mod toml;
 
 pub(crate) use self::text::decode;
-pub(crate) use self::toml::{FileError, Version, choice, nearest, parse};
+pub(crate) use self::toml::{FileError, Version, choice, keys, nearest, parse, value_as_text};

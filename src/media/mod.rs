@@ -1,1 +1,12 @@
+//! Layered video: reading a bitstream, giving its layers priorities, cutting it into blocks and
+//! putting it together again.
+
+pub(crate) mod annex_b;
+pub(crate) mod assembly;
+pub(crate) mod packing;
+pub(crate) mod picture;
 pub(crate) mod priority;
+pub(crate) mod stretch;
+pub(crate) mod summary;
+#[cfg(test)]
+mod tests;

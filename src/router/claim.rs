@@ -24,6 +24,14 @@ pub(super) struct Claim {
     soon: bool,
 }
 
+impl Claim {
+    /// P_T and P_Q.
+    #[inline]
+    pub fn priorities(&self) -> (f32, f32) {
+        (priority::fraction(self.temporal), priority::fraction(self.quality))
+    }
+}
+
 /// What a claim is worth at one moment.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Standing {
@@ -86,7 +94,7 @@ impl Appraiser {
     pub fn standing(&self, now: Time, claim: &Claim, sending: Span) -> Standing {
         let &Claim { seen, due, soon, .. } = claim;
         let timed = due != Time::NEVER;
-        let mut temporal = priority::fraction(claim.temporal);
+        let (mut temporal, quality) = claim.priorities();
         if self.ageing && timed {
             let spent = (now - seen).nanos() as f32 / (due - seen).nanos() as f32;
             temporal += (1.0 - temporal) * spent.min(1.0);
@@ -99,11 +107,7 @@ impl Appraiser {
         let at_stake = claim.expires || (timed && due - now <= (due - seen) / 2 + sending * 2);
         Standing {
             tier: if claim.base && at_stake { Tier::Base } else { Tier::Plain },
-            priority: priority::combined(
-                self.temporal_weight,
-                temporal,
-                priority::fraction(claim.quality),
-            ),
+            priority: priority::combined(self.temporal_weight, temporal, quality),
             seen,
             due,
             soon,

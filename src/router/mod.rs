@@ -18,6 +18,7 @@ mod shaper;
 mod split;
 pub(crate) mod stats;
 mod store;
+pub(crate) mod survey;
 
 use std::time::Duration;
 

@@ -98,6 +98,11 @@ struct File {
     quiet_time: Option<Spanned<Span>>,
 }
 
+/// The keys of a policy file.
+pub(crate) fn keys() -> &'static [&'static str] {
+    files::keys::<File>()
+}
+
 impl Policy {
     /// One of `default`, `weighted`, `diffserv`, `fair` and `fifo`.
     pub fn built_in(name: &str) -> Result<Self, PolicyError> {

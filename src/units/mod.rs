@@ -14,15 +14,11 @@ fn number_and_unit(text: &str) -> Option<(f64, String)> {
     Some((number.parse().ok()?, unit.split_whitespace().collect::<String>().to_lowercase()))
 }
 
-/// Reads a quantity from a file. A bare number goes to the parser too, which says what unit to add.
+/// Reads a quantity from a file.
 fn deserialize_quantity<'de, D, T>(deserializer: D) -> Result<T, D::Error>
 where
     D: serde::Deserializer<'de>,
     T: std::str::FromStr<Err: std::fmt::Display>,
 {
-    let text = match serde::Deserialize::deserialize(deserializer)? {
-        toml::Value::String(text) => text,
-        other => other.to_string(),
-    };
-    text.parse().map_err(serde::de::Error::custom)
+    crate::files::value_as_text(deserializer)?.parse().map_err(serde::de::Error::custom)
 }

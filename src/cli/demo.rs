@@ -1,0 +1,145 @@
+//! `layergate demo`
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::json;
+
+use super::print;
+use crate::io::namespace;
+use crate::io::stop::Stop;
+use crate::router::{Config, Policy};
+use crate::testbed::ladder::Ladder;
+use crate::testbed::live_link::LiveLink;
+use crate::testbed::score::{self, Score};
+use crate::testbed::virtual_link;
+use crate::units::Rate;
+
+const LOAD: Ladder = Ladder { streams: 6, stretches: 18 };
+const LINK: &str = "3mbit";
+const POLICIES: [(&str, &str); 3] = [
+    ("fifo", "a plain router"),
+    ("diffserv", "video in a priority class"),
+    ("default", "layergate, shedding layers"),
+];
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Run in virtual time, without namespaces
+    #[arg(long = "virtual")]
+    is_virtual: bool,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(arguments: &Arguments) -> Result<()> {
+    let stop = Stop::on_signals()?;
+    let rate: Rate = LINK.parse()?;
+    print::note(format_args!(
+        "{} live video streams of 1 Mbit/s, each in 12 layers, have to share a link of {rate}.",
+        LOAD.streams
+    ));
+    let link = if arguments.is_virtual { None } else { live_link() };
+    let setting = link.as_ref().map_or("in virtual time".into(), |link| {
+        format!("between network namespaces, on {}", link.back_end.description())
+    });
+    print::note(format_args!("They go through the router under three policies, {setting}.\n"));
+
+    let (load, mut scores) = (LOAD.datagrams(), Vec::new());
+    for (number, (name, meaning)) in (1..).zip(POLICIES) {
+        let config = Config { policy: Policy::built_in(name)?, ..Config::new(rate) };
+        print::note(format_args!("[{number}/{}] {name}: {meaning}", POLICIES.len()));
+        let arrivals = match &link {
+            Some(link) => {
+                let bar = progress_bar()?;
+                link.run(config, &load, LOAD.end(), &stop, &|time: Duration| {
+                    bar.set_position(time.as_millis() as u64)
+                })
+            }
+            None => Ok(virtual_link::run(config, &load)),
+        };
+        if stop.is_asked() {
+            print::note("Stopped. Nothing is left behind.");
+            return Ok(());
+        }
+        scores.push(score::judge(&LOAD, rate, &arrivals?));
+    }
+    print::note("");
+    let document = json!({
+        "virtual": link.is_none(),
+        "io": link.as_ref().map(|link| link.back_end.name()),
+        "policies": POLICIES.iter().map(|policy| policy.0).zip(&scores).collect::<BTreeMap<_, _>>(),
+    });
+    print::result(arguments.json, &document, || comparison(&scores, &setting))
+}
+
+fn live_link() -> Option<LiveLink> {
+    let link = namespace::gain_privilege().and_then(|()| LiveLink::new());
+    link.inspect_err(|error| {
+        print::note(format_args!(
+            "Network namespaces are not to be had here ({error:#}). With sudo they may be."
+        ));
+    })
+    .ok()
+}
+
+fn progress_bar() -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template("      {bar:40} {percent:>3}%")?;
+    Ok(ProgressBar::new(LOAD.end().as_millis() as u64)
+        .with_style(style)
+        .with_finish(ProgressFinish::AndClear))
+}
+
+fn comparison(scores: &[Score], setting: &str) -> String {
+    let mut text = format!("What the six viewers see, half a second to a mark, {setting}.\n");
+    text += "A taller mark is a better picture; a dot is a frozen one.\n\n";
+    let width = LOAD.stretches as usize + 4;
+    let names: String = POLICIES.iter().map(|(name, _)| format!("{name:width$}")).collect();
+    let _ = writeln!(text, "{:10}{}", "", names.trim_end());
+    for viewer in 0..LOAD.streams as usize {
+        let marks = |score: &Score| {
+            format!(
+                "{:width$}",
+                score.playable_bps[viewer].iter().map(|&bps| mark(bps)).collect::<String>()
+            )
+        };
+        let _ = writeln!(
+            text,
+            "viewer {}  {}",
+            viewer + 1,
+            scores.iter().map(marks).collect::<String>().trim_end()
+        );
+    }
+    let row = |((name, meaning), score): ((&str, &str), &Score)| {
+        let mean = score.playable_bps.iter().flatten().sum::<u64>() as f64
+            / f64::from(LOAD.streams * LOAD.stretches);
+        let picture = format!("{} kbit/s", print::kbit(mean));
+        [
+            name.into(),
+            meaning.into(),
+            print::percent(score.base_playable),
+            picture,
+            print::percent(score.link_useful),
+        ]
+    };
+    let table = print::table(
+        2,
+        ["policy", "", "playing", "picture", "link useful"],
+        POLICIES.into_iter().zip(scores).map(row),
+    );
+    format!(
+        "{text}\n{table}\n\
+         playing      how much of the time a viewer has a picture\n\
+         picture      how much of the 1000 kbit/s a viewer can decode, on average\n\
+         link useful  how much of the link carried video that could be shown"
+    )
+}
+
+fn mark(bits_per_second: u64) -> char {
+    const MARKS: [char; 9] = ['·', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    MARKS[(bits_per_second * 8).div_ceil(1_000_000).min(8) as usize]
+}

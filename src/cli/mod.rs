@@ -1,0 +1,61 @@
+//! The command line. Each command has a file that parses, calls and prints.
+
+mod check;
+mod demo;
+mod input;
+mod inspect;
+mod print;
+mod receive;
+mod replay;
+mod route;
+mod send;
+mod settings;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// A traffic shaper that sheds the upper layers of video under congestion, so that it plays on.
+#[derive(Parser)]
+#[command(name = "layergate", version, after_help = "New here? Run `layergate demo`.")]
+enum Command {
+    /// Send layered video through a congested link under three policies, and compare them
+    Demo(demo::Arguments),
+    /// Shape the traffic between two interfaces
+    Route(route::Arguments),
+    /// Run the router on a capture, in the capture's time
+    Replay(replay::Arguments),
+    /// Show the layers, rates and priorities in a bitstream or capture
+    Inspect(inspect::Arguments),
+    /// Send an H.264 or H.264 SVC file as marked blocks, at the speed at which it plays
+    Send(send::Arguments),
+    /// Receive blocks from `send`, and write what can be decoded
+    Receive(receive::Arguments),
+    /// Validate a policy or a router configuration
+    Check(check::Arguments),
+}
+
+/// A wrong command line or configuration. It exits with 2, and any other failure with 1.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn usage(message: impl std::fmt::Display) -> anyhow::Error {
+    Usage(message.to_string()).into()
+}
+
+#[allow(missing_docs)]
+pub fn run_program() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Demo(arguments) => demo::run(&arguments),
+        Command::Route(arguments) => route::run(arguments),
+        Command::Replay(arguments) => replay::run(&arguments),
+        Command::Inspect(arguments) => inspect::run(&arguments),
+        Command::Send(arguments) => send::run(&arguments),
+        Command::Receive(arguments) => receive::run(&arguments),
+        Command::Check(arguments) => check::run(&arguments),
+    };
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    print::note(format_args!("error: {error:#}"));
+    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+}

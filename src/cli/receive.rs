@@ -1,0 +1,96 @@
+//! `layergate receive`
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use serde_json::{Value, json};
+
+use super::{input, print};
+use crate::io::block_receiver::BlockReceiver;
+use crate::io::output::Output;
+use crate::io::stop::Stop;
+use crate::media::assembly::Assembly;
+use crate::units::{Span, Time};
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Where to listen, on UDP and TCP, like 0.0.0.0:5000
+    #[arg(long, value_name = "ADDR", value_parser = input::address)]
+    listen: SocketAddr,
+    /// The H.264 file to write, or - for the standard output
+    #[arg(long, short, value_name = "FILE")]
+    output: PathBuf,
+    /// End when a stream on UDP has been silent for this long
+    #[arg(long, value_name = "TIME", default_value = "5s")]
+    idle: Span,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(arguments: &Arguments) -> Result<()> {
+    print::check_one_use_of_stdout(&arguments.output, arguments.json)?;
+    let stop = Stop::on_signals()?;
+    let mut receiver = BlockReceiver::listen(arguments.listen)?;
+    let mut out = Output::create(&arguments.output)?;
+    print::note(format_args!("listening on {}", receiver.address()?));
+
+    let (mut assembly, start) = (Assembly::default(), Instant::now());
+    let (mut silent_at, mut closed, mut written) = (Time::NEVER, i64::MIN, 0);
+    loop {
+        let (now, mut newest) = (Time::from(start.elapsed()), None);
+        receiver
+            .receive(|header, piece| newest = newest.max(Some(assembly.add(now, header, piece))))?;
+        match newest {
+            // On TCP nothing of an earlier stretch can follow.
+            Some(index) if receiver.source().is_some_and(|source| source.is_tcp) => closed = index,
+            Some(_) => silent_at = now + arguments.idle,
+            None => {}
+        }
+        let is_over = stop.is_asked() || receiver.is_closed || now >= silent_at;
+        while let Some(bytes) = assembly.pop(now, if is_over { i64::MAX } else { closed }) {
+            written += bytes.len();
+            out.put(&bytes)?;
+            out.flush()?;
+        }
+        if is_over || assembly.ended {
+            break;
+        }
+        let wait = Duration::from(assembly.next_wake().min(silent_at) - now);
+        stop.wait(receiver.descriptors(), wait.min(Duration::from_secs(60)));
+    }
+    if receiver.source().is_none() {
+        bail!(
+            "no blocks arrived, so nothing was written: run `layergate send FILE --to {}`",
+            receiver.address()?
+        );
+    }
+    if written == 0 {
+        bail!(
+            "nothing that arrived can be decoded: send with `layergate send`, on a link that carries the base layer"
+        );
+    }
+    out.finish()?;
+    report(arguments, &assembly, written, receiver.ignored())
+}
+
+fn report(arguments: &Arguments, assembly: &Assembly, written: usize, ignored: u64) -> Result<()> {
+    let document = json!({
+        "bytes": written,
+        "stretches_missed": assembly.stretches_missed,
+        "packets_ignored": ignored,
+        "layers": assembly.layers.iter().map(|(layer, count)| print::merged(json!(layer), json!(count))).collect::<Value>(),
+    });
+    print::result_beside(&arguments.output, arguments.json, &document, || {
+        let rows = assembly.layers.iter().map(|(layer, count)| {
+            [layer.to_string(), count.blocks.to_string(), count.blocks_written.to_string()]
+        });
+        format!(
+            "{}\nwrote {written} bytes; stretches missed altogether: {}; packets of other streams ignored: {ignored}",
+            print::table(1, ["layer", "blocks", "written"], rows),
+            assembly.stretches_missed
+        )
+    })
+}

@@ -1,0 +1,145 @@
+//! Sends the blocks of one stretch after another, over UDP or TCP.
+
+use std::cmp::Reverse;
+use std::io::{self, ErrorKind, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use super::stop::Stop;
+use crate::media::packing;
+use crate::wire::block::{BlockHeader, CHUNK};
+
+const CONNECT_LIMIT: Duration = Duration::from_secs(10);
+/// A connection that takes no byte for this long is dead.
+const STALL_LIMIT: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(200);
+
+pub(crate) struct Block {
+    pub header: BlockHeader,
+    pub bytes: Vec<u8>,
+}
+
+/// When a stretch plays at the sender, and when it is due at the receiver.
+pub(crate) struct Window {
+    pub from: Instant,
+    pub until: Instant,
+    pub due: Instant,
+}
+
+enum Socket {
+    Udp(UdpSocket),
+    Tcp(TcpStream),
+}
+
+pub(crate) struct BlockSender<'a> {
+    socket: Socket,
+    stop: &'a Stop,
+    pub blocks: u64,
+    pub abandoned: u64,
+    pub bytes: u64,
+    /// A datagram met a closed port.
+    pub was_refused: bool,
+}
+
+impl<'a> BlockSender<'a> {
+    pub fn connect(to: SocketAddr, tcp: bool, stop: &'a Stop) -> Result<Self> {
+        let open = || -> io::Result<Socket> {
+            if tcp {
+                let stream = TcpStream::connect_timeout(&to, CONNECT_LIMIT)?;
+                stream.set_nodelay(true)?;
+                stream.set_write_timeout(Some(POLL))?;
+                // What is in the kernel's buffer can no longer be overtaken or abandoned.
+                socket2::SockRef::from(&stream).set_tcp_notsent_lowat(CHUNK)?;
+                return Ok(Socket::Tcp(stream));
+            }
+            let any = if to.is_ipv4() {
+                Ipv4Addr::UNSPECIFIED.into()
+            } else {
+                Ipv6Addr::UNSPECIFIED.into()
+            };
+            let socket = UdpSocket::bind(SocketAddr::new(any, 0))?;
+            socket.connect(to)?;
+            Ok(Socket::Udp(socket))
+        };
+        let socket = open().with_context(|| {
+            format!("cannot reach {to}; check the address, and start `layergate receive` there")
+        })?;
+        Ok(Self { socket, stop, blocks: 0, abandoned: 0, bytes: 0, was_refused: false })
+    }
+
+    /// No block may come before one that it needs.
+    pub fn send(&mut self, mut blocks: Vec<Block>, window: &Window) -> io::Result<()> {
+        blocks.sort_by_key(|block| Reverse(block.header.quality_priority));
+        match self.socket {
+            Socket::Udp(_) => self.send_interleaved(&blocks, window),
+            Socket::Tcp(_) => self.send_in_turn(&blocks, window),
+        }
+    }
+
+    fn send_interleaved(&mut self, blocks: &[Block], window: &Window) -> io::Result<()> {
+        let parts = packing::interleave(blocks.iter().map(|block| block.bytes.len()));
+        let gap = (window.until - window.from) / parts.len().max(1) as u32;
+        for (nth, (block, range)) in (0..).zip(parts) {
+            self.stop.sleep_until(window.from + gap * nth)?;
+            self.put(&blocks[block], range, window.due)?;
+        }
+        self.blocks += blocks.len() as u64;
+        Ok(())
+    }
+
+    /// The most important block goes first. Live, the rest is given up once the next stretch has
+    /// waited half the time that it can.
+    fn send_in_turn(&mut self, blocks: &[Block], window: &Window) -> io::Result<()> {
+        self.stop.sleep_until(window.from)?;
+        let give_up_at = window.until + (window.due - window.until) / 2;
+        for (nth, block) in blocks.iter().enumerate() {
+            for start in (0..block.bytes.len()).step_by(CHUNK as usize) {
+                if nth > 0 && block.header.expires && Instant::now() > give_up_at {
+                    self.abandoned += (blocks.len() - nth) as u64;
+                    return Ok(());
+                }
+                self.put(block, start..block.bytes.len().min(start + CHUNK as usize), window.due)?;
+            }
+            self.blocks += 1;
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, block: &Block, range: Range<usize>, due: Instant) -> io::Result<()> {
+        // 0 would say that there is no deadline.
+        let due_ms =
+            due.saturating_duration_since(Instant::now()).as_millis().clamp(1, u16::MAX.into())
+                as u16;
+        let header = BlockHeader { due_ms, offset: range.start as u32, ..block.header };
+        self.bytes += range.len() as u64;
+        let bytes = [&header.to_bytes(), &block.bytes[range]].concat();
+        let (mut rest, mut progress) = (&bytes[..], Instant::now());
+        while !rest.is_empty() {
+            self.stop.check()?;
+            let (result, is_udp) = match &mut self.socket {
+                Socket::Udp(socket) => (socket.send(rest), true),
+                Socket::Tcp(stream) => (stream.write(rest), false),
+            };
+            match result {
+                Ok(len) => (rest, progress) = (&rest[len..], Instant::now()),
+                // It is an earlier datagram that was refused. This one has not been sent yet.
+                Err(error) if is_udp && error.kind() == ErrorKind::ConnectionRefused => {
+                    self.was_refused = true
+                }
+                Err(error)
+                    if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+                {
+                    return Err(error);
+                }
+                Err(_) if progress.elapsed() > STALL_LIMIT => {
+                    return Err(ErrorKind::TimedOut.into());
+                }
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,89 @@
+//! The system calls that no crate here wraps.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use libc::c_int;
+
+/// Turns the -1 of a failed call into its error.
+pub(super) fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
+    if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// A C type with no padding, for which any bytes are a valid value.
+pub(super) trait Plain: Sized {}
+
+impl Plain for c_int {}
+impl Plain for libc::packet_mreq {}
+impl<const N: usize> Plain for [u32; N] {}
+
+pub(super) fn set_option<T: Plain>(
+    socket: impl AsFd,
+    level: c_int,
+    name: c_int,
+    value: T,
+) -> io::Result<()> {
+    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the kernel reads `len` bytes, and `value` has that many.
+    check(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) }).map(drop)
+}
+
+pub(super) fn get_option<T: Plain + Default>(
+    socket: impl AsFd,
+    level: c_int,
+    name: c_int,
+) -> io::Result<T> {
+    let (mut value, mut len) = (T::default(), size_of::<T>() as libc::socklen_t);
+    let fd = socket.as_fd().as_raw_fd();
+    // SAFETY: the kernel writes at most `len` bytes, and any bytes are a valid `T`.
+    check(unsafe { libc::getsockopt(fd, level, name, (&raw mut value).cast(), &mut len) })?;
+    Ok(value)
+}
+
+/// What to ask of an interface.
+#[derive(Clone, Copy)]
+pub(super) enum Query {
+    Mtu,
+    /// Its `ARPHRD_*` link type.
+    LinkType,
+    /// Receive queues, those shared with sending included.
+    ReceiveQueues,
+    /// 1 if it takes VLAN tags out of the frames that it receives.
+    StripsVlanTags,
+}
+
+pub(super) fn query(socket: BorrowedFd, name: &str, query: Query) -> io::Result<u32> {
+    const ETHTOOL_GFLAGS: u32 = 0x25;
+    const ETHTOOL_GCHANNELS: u32 = 0x3c;
+    const ETH_FLAG_RXVLAN: u32 = 1 << 8;
+
+    // SAFETY: `ifreq` is integers and a pointer, for all of which zero is valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+        *to = from as libc::c_char;
+    }
+    // `ethtool_channels` is nine words and `ethtool_value` two. The first is the command.
+    let mut ethtool = [0u32; 9];
+    let code = match query {
+        Query::Mtu => libc::SIOCGIFMTU,
+        Query::LinkType => libc::SIOCGIFHWADDR,
+        Query::ReceiveQueues | Query::StripsVlanTags => {
+            let is_queues = matches!(query, Query::ReceiveQueues);
+            ethtool[0] = if is_queues { ETHTOOL_GCHANNELS } else { ETHTOOL_GFLAGS };
+            request.ifr_ifru.ifru_data = ethtool.as_mut_ptr().cast();
+            libc::SIOCETHTOOL
+        }
+    };
+    // SAFETY: each of these requests writes only into `request`, or into `ethtool`, which is as
+    // large as its command needs. The union is read as the member that the request has filled.
+    unsafe {
+        check(libc::ioctl(socket.as_raw_fd(), code as _, &mut request))?;
+        Ok(match query {
+            Query::Mtu => request.ifr_ifru.ifru_mtu as u32,
+            Query::LinkType => request.ifr_ifru.ifru_hwaddr.sa_family.into(),
+            Query::ReceiveQueues => ethtool[5] + ethtool[8],
+            Query::StripsVlanTags => (ethtool[1] & ETH_FLAG_RXVLAN != 0).into(),
+        })
+    }
+}

@@ -1,0 +1,5 @@
+//! The `layergate` program.
+
+fn main() -> std::process::ExitCode {
+    layergate::run_program()
+}

@@ -1,0 +1,35 @@
+//! Experiments: a load goes through the router, on a live link or in virtual time, and is judged.
+
+pub(crate) mod ladder;
+pub(crate) mod live_link;
+pub(crate) mod score;
+pub(crate) mod virtual_link;
+
+use std::time::Duration;
+
+use crate::wire::block::BlockHeader;
+
+/// A UDP datagram of a block, and when it is sent or arrives. Its other bytes mean nothing.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Datagram {
+    pub time: Duration,
+    pub header: BlockHeader,
+    /// Bytes of the block.
+    pub payload: usize,
+}
+
+impl Datagram {
+    fn to_bytes(self) -> Vec<u8> {
+        let mut bytes = self.header.to_bytes().to_vec();
+        bytes.resize(BlockHeader::LEN + self.payload, 0);
+        bytes
+    }
+
+    fn parse(time: Duration, bytes: &[u8]) -> Option<Self> {
+        Some(Self {
+            time,
+            header: BlockHeader::parse(bytes).ok()?,
+            payload: bytes.len() - BlockHeader::LEN,
+        })
+    }
+}
