@@ -38,19 +38,19 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
     print::note(format_args!("listening on {}", receiver.address()?));
 
     let (mut assembly, start) = (Assembly::default(), Instant::now());
-    let (mut silent_at, mut closed, mut written) = (Time::NEVER, i64::MIN, 0);
+    let (mut silent_at, mut written) = (Time::NEVER, 0);
     loop {
-        let (now, mut newest) = (Time::from(start.elapsed()), None);
-        receiver
-            .receive(|header, piece| newest = newest.max(Some(assembly.add(now, header, piece))))?;
-        match newest {
-            // On TCP nothing of an earlier stretch can follow.
-            Some(index) if receiver.source().is_some_and(|source| source.is_tcp) => closed = index,
-            Some(_) => silent_at = now + arguments.idle,
-            None => {}
+        let (now, mut heard) = (Time::from(start.elapsed()), false);
+        receiver.receive(|header, piece| {
+            assembly.add(now, header, piece);
+            heard = true;
+        })?;
+        // A connection says by itself when it is over.
+        if heard && receiver.source().is_some_and(|source| !source.is_tcp) {
+            silent_at = now + arguments.idle;
         }
         let is_over = stop.is_asked() || receiver.is_closed || now >= silent_at;
-        while let Some(bytes) = assembly.pop(now, if is_over { i64::MAX } else { closed }) {
+        while let Some(bytes) = assembly.pop(if is_over { Time::NEVER } else { now }) {
             written += bytes.len();
             out.put(&bytes)?;
             out.flush()?;

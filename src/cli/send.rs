@@ -90,14 +90,15 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
         };
         let blocks =
             input::named(path, packing::blocks(&stretch))?.into_iter().map(block).collect();
-        match sender.send(blocks, &window) {
-            Err(_) if stop.is_asked() => break,
-            result => result.with_context(|| {
-                format!(
-                    "cannot send to {to}; check that the receiver is running and can be reached"
-                )
-            })?,
+        let sent = sender
+            .send(blocks, &window)
+            .and_then(|()| if stretch.last { sender.finish() } else { Ok(()) });
+        if stop.is_asked() {
+            break;
         }
+        sent.with_context(|| {
+            format!("cannot send to {to}; check that the receiver is running and can be reached")
+        })?;
         (index, pictures) = (index.wrapping_add(1), pictures + stretch.pictures.len());
     }
     if sender.was_refused {

@@ -10,11 +10,15 @@ use anyhow::{Context, Result};
 
 use super::stop::Stop;
 use crate::media::packing;
-use crate::wire::block::{BlockHeader, CHUNK};
+use crate::wire::block::BlockHeader;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 /// A connection that takes no byte for this long is dead.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
+/// Bytes that may wait unsent in the kernel.
+const UNSENT: u32 = 2048;
+/// A live block is given up when it is due within this time.
+const ON_THE_WAY: Duration = Duration::from_millis(5);
 const POLL: Duration = Duration::from_millis(200);
 
 pub(crate) struct Block {
@@ -37,6 +41,8 @@ enum Socket {
 pub(crate) struct BlockSender<'a> {
     socket: Socket,
     stop: &'a Stop,
+    /// On TCP: blocks with bytes left to send from their offset on, oldest first, and when each is due.
+    backlog: Vec<(Block, Instant)>,
     pub blocks: u64,
     pub abandoned: u64,
     pub bytes: u64,
@@ -52,7 +58,7 @@ impl<'a> BlockSender<'a> {
                 stream.set_nodelay(true)?;
                 stream.set_write_timeout(Some(POLL))?;
                 // What is in the kernel's buffer can no longer be overtaken or abandoned.
-                socket2::SockRef::from(&stream).set_tcp_notsent_lowat(CHUNK)?;
+                socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT)?;
                 return Ok(Socket::Tcp(stream));
             }
             let any = if to.is_ipv4() {
@@ -67,7 +73,15 @@ impl<'a> BlockSender<'a> {
         let socket = open().with_context(|| {
             format!("cannot reach {to}; check the address, and start `layergate receive` there")
         })?;
-        Ok(Self { socket, stop, blocks: 0, abandoned: 0, bytes: 0, was_refused: false })
+        Ok(Self {
+            socket,
+            stop,
+            backlog: Vec::new(),
+            blocks: 0,
+            abandoned: 0,
+            bytes: 0,
+            was_refused: false,
+        })
     }
 
     /// No block may come before one that it needs.
@@ -75,7 +89,13 @@ impl<'a> BlockSender<'a> {
         blocks.sort_by_key(|block| Reverse(block.header.quality_priority));
         match self.socket {
             Socket::Udp(_) => self.send_interleaved(&blocks, window),
-            Socket::Tcp(_) => self.send_in_turn(&blocks, window),
+            Socket::Tcp(_) => {
+                self.stop.sleep_until(window.from)?;
+                // Blocks that do not expire would pile up, so those go before the next stretch.
+                let is_live = blocks.iter().all(|block| block.header.expires);
+                self.backlog.extend(blocks.into_iter().map(|block| (block, window.due)));
+                self.send_by_priority(is_live.then_some(window.until))
+            }
         }
     }
 
@@ -90,22 +110,33 @@ impl<'a> BlockSender<'a> {
         Ok(())
     }
 
-    /// The most important block goes first. Live, the rest is given up once the next stretch has
-    /// waited half the time that it can.
-    fn send_in_turn(&mut self, blocks: &[Block], window: &Window) -> io::Result<()> {
-        self.stop.sleep_until(window.from)?;
-        let give_up_at = window.until + (window.due - window.until) / 2;
-        for (nth, block) in blocks.iter().enumerate() {
-            for start in (0..block.bytes.len()).step_by(CHUNK as usize) {
-                if nth > 0 && block.header.expires && Instant::now() > give_up_at {
-                    self.abandoned += (blocks.len() - nth) as u64;
-                    return Ok(());
-                }
-                self.put(block, start..block.bytes.len().min(start + CHUNK as usize), window.due)?;
+    /// Sends what is left of earlier stretches.
+    pub fn finish(&mut self) -> io::Result<()> {
+        self.send_by_priority(None)
+    }
+
+    /// Sends chunks until none is left or the time is up, always of the block with the highest P_Q.
+    /// So a new stretch's base layer overtakes an old one's top layers.
+    fn send_by_priority(&mut self, until: Option<Instant>) -> io::Result<()> {
+        loop {
+            let (now, before) = (Instant::now(), self.backlog.len());
+            self.backlog.retain(|(block, due)| !block.header.expires || *due > now + ON_THE_WAY);
+            self.abandoned += (before - self.backlog.len()) as u64;
+            let best = (0..self.backlog.len())
+                .min_by_key(|&at| Reverse(self.backlog[at].0.header.quality_priority));
+            let Some(at) = best.filter(|_| until.is_none_or(|until| now < until)) else {
+                return Ok(());
+            };
+            let (mut block, due) = self.backlog.remove(at);
+            let start = block.header.offset as usize;
+            self.put(&block, start..start + block.header.chunk_len(), due)?;
+            block.header.offset += block.header.chunk_len() as u32;
+            if block.header.offset < block.header.length {
+                self.backlog.insert(at, (block, due));
+            } else {
+                self.blocks += 1;
             }
-            self.blocks += 1;
         }
-        Ok(())
     }
 
     fn put(&mut self, block: &Block, range: Range<usize>, due: Instant) -> io::Result<()> {

@@ -77,13 +77,13 @@ impl Block {
 }
 
 impl Assembly {
-    /// Takes the bytes after a header, and gives the stretch's place in the stream.
-    pub fn add(&mut self, now: Time, header: &BlockHeader, piece: &[u8]) -> i64 {
+    /// Takes the bytes after a header.
+    pub fn add(&mut self, now: Time, header: &BlockHeader, piece: &[u8]) {
         let newest = *self.newest.get_or_insert(header.index.into());
         let index = newest + i64::from(header.index.wrapping_sub(newest as u32) as i32);
         self.newest = Some(newest.max(index));
         if self.next.is_some_and(|next| index < next) {
-            return index;
+            return;
         }
         let deadline = now + Span::from_millis(header.due_ms.into()) + GRACE;
         let stretch = self.stretches.entry(index).or_insert(Stretch {
@@ -107,7 +107,6 @@ impl Assembly {
                     stretch.outline.take().or(outline.filter(|o| o.layers.len() <= MAX_LAYERS));
             }
         }
-        index
     }
 
     /// When the oldest stretch will be given up on.
@@ -115,19 +114,15 @@ impl Assembly {
         self.stretches.first_key_value().map_or(Time::NEVER, |(_, stretch)| stretch.give_up_at)
     }
 
-    /// The decodable bytes of the oldest stretch, once nothing more of it is to be expected. That
-    /// includes every stretch before `closed`.
-    pub fn pop(&mut self, now: Time, closed: i64) -> Option<Vec<u8>> {
+    /// The decodable bytes of the oldest stretch, once nothing more of it is to be expected. At
+    /// `Time::NEVER` that holds for all.
+    pub fn pop(&mut self, now: Time) -> Option<Vec<u8>> {
         let oldest = self.stretches.first_entry()?;
         let (index, stretch) = (*oldest.key(), oldest.get());
         let is_next = index == self.next.unwrap_or(0);
         let is_whole =
             stretch.outline.as_ref().is_some_and(|o| stretch.whole_blocks >= o.layers.len());
-        if !((is_next && is_whole)
-            || now >= stretch.give_up_at
-            || index < closed
-            || self.memory > MAX_MEMORY)
-        {
+        if !((is_next && is_whole) || now >= stretch.give_up_at || self.memory > MAX_MEMORY) {
             return None;
         }
         let stretch = oldest.remove();

@@ -50,7 +50,7 @@ fn relay(stream: &[u8], first_index: u32, lost: impl Fn(u32, Layer) -> bool) -> 
         }
         n += 1;
     }
-    std::iter::from_fn(|| assembly.pop(Time::default(), i64::MAX)).flatten().collect()
+    std::iter::from_fn(|| assembly.pop(Time::NEVER)).flatten().collect()
 }
 
 #[test]

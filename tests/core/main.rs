@@ -1,12 +1,15 @@
 //! The router's core through its public interface, in virtual time.
 
-#[path = "../support/frames.rs"]
-mod frames;
-#[path = "../support/ladder.rs"]
-mod ladder;
+#[path = "../support"]
+mod support {
+    pub mod frames;
+    pub mod ladder;
+}
 
 mod chaos;
 mod link;
 mod live_video;
 mod ordinary;
 mod tcp_blocks;
+
+use support::{frames, ladder};

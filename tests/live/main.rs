@@ -1,0 +1,18 @@
+//! The program on real links between network namespaces. Run with `--nocapture` to see the figures.
+
+// Each test program uses its own part of the support code.
+#[allow(dead_code)]
+#[path = "../support"]
+mod support {
+    pub mod corpus;
+    pub mod frames;
+    pub mod lab;
+    pub mod ladder;
+    pub mod program;
+}
+
+mod demo;
+mod operation;
+mod tcp;
+mod transparency;
+mod video;

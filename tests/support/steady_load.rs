@@ -1,0 +1,158 @@
+//! Endless loads of 1,000 transfers or flows from 50 hosts, made without allocating.
+
+use std::cell::RefCell;
+use std::time::Duration;
+
+use layergate::{Config, Packet, Policy, Rate, Router};
+
+use super::frames::{self, Header, TCP_HEADERS, UDP_HEADERS};
+
+const PAYLOAD: usize = 1200;
+/// Of a frame only the headers are kept and copied, as in a capture with a snap length.
+const KEPT: usize = 96;
+const SOURCES: u32 = 1000;
+const PACKETS_PER_BLOCK: u32 = 10;
+/// All sources together send a packet this often, so a block takes half a second.
+const GAP: Duration = Duration::from_micros(50);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    /// 100 streams of 10 layers.
+    Live,
+    /// 1,000 connections.
+    Tcp,
+    Ordinary,
+}
+
+type Buffer = Box<[u8; KEPT]>;
+
+pub struct Load {
+    kind: Kind,
+    link_percent: u64,
+    templates: Vec<[u8; KEPT]>,
+    spare: RefCell<Vec<Buffer>>,
+}
+
+pub struct Pooled<'a>(Option<Buffer>, &'a RefCell<Vec<Buffer>>);
+
+impl Drop for Pooled<'_> {
+    fn drop(&mut self) {
+        self.1.borrow_mut().extend(self.0.take());
+    }
+}
+
+impl Packet for Pooled<'_> {
+    fn bytes(&self) -> &[u8] {
+        self.0.as_deref().map_or(&[], |bytes| bytes)
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        self.0.as_deref_mut().map_or(&mut [], |bytes| bytes)
+    }
+
+    fn wire_len(&self) -> usize {
+        UDP_HEADERS + 32 + PAYLOAD
+    }
+
+    fn memory(&self) -> usize {
+        1536
+    }
+}
+
+pub struct Run<'a> {
+    pub router: Router<Pooled<'a>>,
+    load: &'a Load,
+    sent: u64,
+}
+
+impl Load {
+    /// Each load, with its name and policy.
+    pub fn all() -> Vec<(&'static str, &'static str, Self)> {
+        vec![
+            ("live UDP blocks, twice the link", "default", Self::new(Kind::Live, 50)),
+            ("live UDP blocks, 1.1 times the link", "default", Self::new(Kind::Live, 90)),
+            ("live UDP blocks, twice the link, weighted", "weighted", Self::new(Kind::Live, 50)),
+            ("live UDP blocks, half the link", "default", Self::new(Kind::Live, 200)),
+            ("TCP blocks, 1.1 times the link", "default", Self::new(Kind::Tcp, 90)),
+            ("TCP blocks, 1.1 times the link, weighted", "weighted", Self::new(Kind::Tcp, 90)),
+            ("ordinary flows, 1.1 times the link", "default", Self::new(Kind::Ordinary, 90)),
+        ]
+    }
+
+    fn new(kind: Kind, link_percent: u64) -> Self {
+        let template = |source: u32| {
+            let (stream, level) = (source % 100, (source / 100) as u8);
+            let (layer, p_q) =
+                ([level / 5, level % 5, 0], 1.0 - f64::from(level / 5 + level % 5) / 5.0);
+            let length = PACKETS_PER_BLOCK * PAYLOAD as u32;
+            let header = Header {
+                expires: kind == Kind::Live,
+                due_ms: 1000,
+                p_t: 0.5,
+                p_q,
+                stream,
+                layer,
+                length,
+                ..Header::default()
+            };
+            let frame = match kind {
+                Kind::Live => {
+                    frames::udp(source % 50, stream as u16, &header.with_payload(PAYLOAD))
+                }
+                Kind::Ordinary => frames::udp(source % 50, source as u16, &[0; PAYLOAD]),
+                Kind::Tcp => frames::tcp(
+                    source % 50,
+                    source as u16,
+                    0,
+                    0x10,
+                    &Header { length: length - 32, ..header }.with_payload(PAYLOAD - 32),
+                ),
+            };
+            frame[..KEPT].try_into().unwrap()
+        };
+        let spare = RefCell::new((0..20_000).map(|_| Box::new([0; KEPT])).collect());
+        Self { kind, link_percent, templates: (0..SOURCES).map(template).collect(), spare }
+    }
+
+    pub fn start(&mut self, policy: &str) -> Run<'_> {
+        let offered = (UDP_HEADERS + 32 + PAYLOAD) as u64 * 8 * 1_000_000 / GAP.as_micros() as u64;
+        let mut config =
+            Config::new(Rate::from_bits_per_second(offered * self.link_percent / 100).unwrap());
+        config.policy = Policy::built_in(policy).unwrap();
+        Run { router: Router::new(config), load: self, sent: 0 }
+    }
+}
+
+impl Run<'_> {
+    pub fn push(&mut self, packets: u64) {
+        for n in self.sent..self.sent + packets {
+            let (source, turn) = ((n % u64::from(SOURCES)) as u32, (n / u64::from(SOURCES)) as u32);
+            let mut bytes = self.load.spare.borrow_mut().pop().unwrap();
+            *bytes = self.load.templates[source as usize];
+            let mut put =
+                |at: usize, word: u32| bytes[at..at + 4].copy_from_slice(&word.to_be_bytes());
+            // The streams start their blocks at different times.
+            let step = turn + source % PACKETS_PER_BLOCK;
+            match self.load.kind {
+                Kind::Live => {
+                    put(UDP_HEADERS + 12, step / PACKETS_PER_BLOCK);
+                    put(UDP_HEADERS + 28, step % PACKETS_PER_BLOCK * PAYLOAD as u32);
+                }
+                Kind::Tcp => {
+                    put(38, step * PAYLOAD as u32);
+                    put(TCP_HEADERS + 12, step / PACKETS_PER_BLOCK);
+                    if !step.is_multiple_of(PACKETS_PER_BLOCK) {
+                        put(TCP_HEADERS, 0);
+                    }
+                }
+                Kind::Ordinary => {}
+            }
+            let now = Duration::from_micros(n * GAP.as_micros() as u64);
+            self.router.enqueue(now, Pooled(Some(bytes), &self.load.spare));
+            while let Some(packet) = self.router.dequeue(now) {
+                std::hint::black_box(packet);
+            }
+        }
+        self.sent += packets;
+    }
+}
