@@ -1,6 +1,6 @@
 //! How many packets a second the core handles, and whether it allocates: `cargo bench --bench core`.
 //!
-//! Each packet is copied into a reused buffer, enqueued, and dequeued or dropped, in virtual time.
+//! Each packet is enqueued, and dequeued or dropped, in virtual time. Making it is not counted.
 //! The yardstick is the same load through the `fifo` policy, which looks at nothing.
 
 #[allow(dead_code)]
@@ -11,8 +11,6 @@ mod support {
     pub mod steady_load;
 }
 
-use std::time::Instant;
-
 use support::allocations::{self, Counting};
 use support::steady_load::Load;
 
@@ -20,15 +18,14 @@ use support::steady_load::Load;
 static ALLOCATOR: Counting = Counting;
 
 const ROUNDS: usize = 5;
-const PACKETS: u64 = 3_000_000;
+const PACKETS: u64 = 1_500_000;
 
 /// Millions of packets a second, allocations, and the share of packets dropped.
 fn measure(load: &mut Load, policy: &str) -> (f64, u64, f64) {
     let mut run = load.start(policy);
     run.push(PACKETS);
-    let (start, before) = (Instant::now(), allocations::count());
-    run.push(PACKETS);
-    let (seconds, allocations) = (start.elapsed().as_secs_f64(), allocations::count() - before);
+    let before = allocations::count();
+    let (seconds, allocations) = (run.push(PACKETS).as_secs_f64(), allocations::count() - before);
     let total = run.router.stats().total();
     (
         PACKETS as f64 / seconds / 1e6,
@@ -42,7 +39,10 @@ fn main() {
         "{:44} {:>6} {:>13} {:>9} {:>8} {:>12}",
         "load", "Mpps", "range", "of fifo", "dropped", "allocations"
     );
-    for (name, policy, mut load) in Load::all() {
+    // `cargo bench --bench core -- TCP` runs the loads with that in their name.
+    let wanted = std::env::args().nth(1).filter(|word| !word.starts_with('-')).unwrap_or_default();
+    for (name, policy, mut load) in Load::all().into_iter().filter(|load| load.0.contains(&wanted))
+    {
         let mut rounds: Vec<_> = (0..ROUNDS)
             .map(|_| (measure(&mut load, policy), measure(&mut load, "fifo").0))
             .collect();

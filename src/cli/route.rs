@@ -64,7 +64,7 @@ pub(super) fn run(Arguments { flags, config }: Arguments) -> Result<()> {
         Some(config(rate, Direction::Up)),
         settings.down_rate.map(|rate| config(rate, Direction::Down)),
     ];
-    forward(ports, configs, &board, &stop)
+    forward(ports, configs, &board, &stop, |text| print::note(format_args!("warning: {text}")))
 }
 
 /// The standard library keys its hasher from the system's random source.

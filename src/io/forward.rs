@@ -123,12 +123,13 @@ pub(crate) fn forward(
     configs: [Option<Config>; 2],
     board: &Board,
     stop: &Stop,
+    warn: impl Fn(String),
 ) -> Result<()> {
     let Ports { mut ports, interfaces, .. } = ports;
     let (mut directions, pool, start) =
         (configs.map(Direction::new), Pool::default(), Instant::now());
     let (mut published, mut last_frame) = (None, Duration::ZERO);
-    let mut spin_until = Duration::ZERO;
+    let (mut spin_until, mut warned) = (Duration::ZERO, false);
     loop {
         let (now, mut moved) = (start.elapsed(), 0);
         for (from, direction) in directions.iter_mut().enumerate() {
@@ -151,6 +152,17 @@ pub(crate) fn forward(
                 *board = [0, 1].map(|from| directions[from].report(ports[from].missed()));
             }
             published = Some(now);
+            if let Some(from) = directions
+                .iter()
+                .position(|direction| direction.report.refused > 0)
+                .filter(|_| !warned)
+            {
+                warned = true;
+                warn(format!(
+                    "{} refused a frame: it was down or busy, or its MTU is too small; stacked VLAN tags need 8 more",
+                    interfaces[1 - from].name
+                ));
+            }
             if let Some(gone) = interfaces.iter().find(|interface| !interface.still_exists()) {
                 bail!("{} has been removed: start the router again when it is back", gone.name);
             }

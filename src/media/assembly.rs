@@ -29,7 +29,9 @@ struct Stretch {
     blocks: BTreeMap<Layer, Block>,
     outline: Option<Outline>,
     whole_blocks: usize,
-    give_up_at: Time,
+    /// The deadline, and the grace after it.
+    late_at: Time,
+    expires: bool,
     memory: usize,
 }
 
@@ -46,6 +48,8 @@ pub(crate) struct Assembly {
     /// By index, counted on past the point where that wraps.
     stretches: BTreeMap<i64, Stretch>,
     newest: Option<i64>,
+    /// The newest stretch of which every block has come.
+    newest_whole: Option<i64>,
     /// The stretch after the last one given out.
     next: Option<i64>,
     memory: usize,
@@ -55,6 +59,12 @@ pub(crate) struct Assembly {
     pub ended: bool,
     pub layers: BTreeMap<Layer, LayerCount>,
     pub stretches_missed: u64,
+}
+
+impl Stretch {
+    fn is_whole(&self) -> bool {
+        self.outline.as_ref().is_some_and(|outline| self.whole_blocks >= outline.layers.len())
+    }
 }
 
 impl Block {
@@ -90,7 +100,8 @@ impl Assembly {
             blocks: BTreeMap::new(),
             outline: None,
             whole_blocks: 0,
-            give_up_at: if header.expires && header.due_ms > 0 { deadline } else { Time::NEVER },
+            late_at: deadline,
+            expires: header.expires && header.due_ms > 0,
             memory: 0,
         });
         let (offset, length) = (header.offset as usize, header.length as usize);
@@ -105,24 +116,36 @@ impl Assembly {
                 let outline = Outline::parse(&block.bytes).map(|(outline, _)| outline);
                 stretch.outline =
                     stretch.outline.take().or(outline.filter(|o| o.layers.len() <= MAX_LAYERS));
+                self.newest_whole = self.newest_whole.max(stretch.is_whole().then_some(index));
             }
         }
     }
 
     /// When the oldest stretch will be given up on.
     pub fn next_wake(&self) -> Time {
-        self.stretches.first_key_value().map_or(Time::NEVER, |(_, stretch)| stretch.give_up_at)
+        self.stretches
+            .first_key_value()
+            .map_or(Time::NEVER, |(&index, stretch)| self.give_up_at(index, stretch))
+    }
+
+    /// What does not expire is waited for until a later stretch has passed it.
+    fn give_up_at(&self, index: i64, stretch: &Stretch) -> Time {
+        if stretch.expires || self.newest_whole > Some(index) {
+            stretch.late_at
+        } else {
+            Time::NEVER
+        }
     }
 
     /// The decodable bytes of the oldest stretch, once nothing more of it is to be expected. At
     /// `Time::NEVER` that holds for all.
     pub fn pop(&mut self, now: Time) -> Option<Vec<u8>> {
+        let give_up_at = self.next_wake();
         let oldest = self.stretches.first_entry()?;
         let (index, stretch) = (*oldest.key(), oldest.get());
         let is_next = index == self.next.unwrap_or(0);
-        let is_whole =
-            stretch.outline.as_ref().is_some_and(|o| stretch.whole_blocks >= o.layers.len());
-        if !((is_next && is_whole) || now >= stretch.give_up_at || self.memory > MAX_MEMORY) {
+
+        if !((is_next && stretch.is_whole()) || now >= give_up_at || self.memory > MAX_MEMORY) {
             return None;
         }
         let stretch = oldest.remove();

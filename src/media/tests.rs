@@ -129,3 +129,23 @@ fn damage_anywhere_is_an_error_or_comes_back_as_it_was() {
     }
     assert!(relayed > 200);
 }
+
+#[test]
+fn on_demand_a_hole_holds_the_stream_only_until_a_later_stretch_is_whole() {
+    let (whole, mut assembly) = (stream(4, |_| Some(true)), Assembly::default());
+    let (mut stretches, late) = (Stretches::new(&whole[..], 2.0), Time::from_nanos(9_000_000_000));
+    for index in 0..2 {
+        assert_eq!(assembly.pop(late), None);
+        for (layer, bytes) in packing::blocks(&stretches.next_stretch().unwrap().unwrap()).unwrap()
+        {
+            if index > 0 || layer.quality == 0 {
+                assembly.add(
+                    Time::default(),
+                    &BlockHeader::new(1, index, layer, bytes.len() as u32),
+                    &bytes,
+                );
+            }
+        }
+    }
+    assert_eq!(assembly.pop(late), Some(stream(4, |n| (n < 4).then_some(false))));
+}

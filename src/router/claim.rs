@@ -89,6 +89,12 @@ impl Appraiser {
         }
     }
 
+    /// The deadline itself, without the margin.
+    #[inline]
+    pub fn deadline(&self, claim: &Claim) -> Time {
+        claim.due + self.margin.min(claim.due - claim.seen)
+    }
+
     /// `sending` is how long the link needs for what is left of the block.
     #[inline]
     pub fn standing(&self, now: Time, claim: &Claim, sending: Span) -> Standing {
@@ -100,7 +106,7 @@ impl Appraiser {
             temporal += (1.0 - temporal) * spent.min(1.0);
         }
         let soon = soon || due - now <= SOON - self.margin;
-        if claim.expires && now > due + self.margin {
+        if claim.expires && now > self.deadline(claim) {
             return Standing { tier: Tier::Late, priority: 1.0, seen, due, soon };
         }
         // By P alone an aged top layer outranks a fresh base block until it is nearly too late.

@@ -24,8 +24,9 @@ pub(super) struct Codel {
 
 impl Codel {
     /// Takes the next packet that survives. Under congestion, one that has waited longer than
-    /// `patience` does not: CoDel alone is too gentle for a sender that ignores it.
-    #[inline]
+    /// `patience`, or four times that in a short queue, does not: CoDel alone
+    /// is too gentle for a sender that ignores it.
+    #[inline(always)]
     pub fn pop<P: Packet>(
         &mut self,
         now: Time,
@@ -38,7 +39,8 @@ impl Codel {
             let slot = packets.pop(queue)?;
             let waited = now - packets.ticket(&slot).arrived;
             let over = waited >= TARGET && queue.bytes >= SHORT_QUEUE;
-            let overdue = over && congested && patience.is_some_and(|patience| waited > patience);
+            let limit = patience.map(|patience| if over { patience } else { patience * 4 });
+            let overdue = congested && limit.is_some_and(|limit| waited > limit);
             if !overdue && (!self.signals(now, over, congested) || packets.mark(&slot)) {
                 return Some(slot);
             }

@@ -4,7 +4,7 @@ use super::Config;
 use super::codel::TARGET;
 use crate::units::{Span, Time};
 
-/// Congestion goes on while the link is at least this busy, however short the queues are kept.
+/// Congestion goes on while this much of the rate is offered, however short drops keep the queues.
 const BUSY: f64 = 0.9;
 
 pub(super) struct Congestion {
@@ -12,7 +12,7 @@ pub(super) struct Congestion {
     quiet_time: Span,
     busy_bytes: u64,
     standing: Option<Standing>,
-    /// While congested: when the present quiet time began, and the bytes sent in it.
+    /// While congested: when the present quiet time began, and the bytes offered in it.
     quiet: Option<(Time, u64)>,
 }
 
@@ -53,9 +53,9 @@ impl Congestion {
     }
 
     #[inline]
-    pub fn count_sent(&mut self, len: u32) {
-        if let Some((_, sent)) = &mut self.quiet {
-            *sent += u64::from(len);
+    pub fn count_offered(&mut self, len: u32) {
+        if let Some((_, offered)) = &mut self.quiet {
+            *offered += u64::from(len);
         }
     }
 
@@ -63,10 +63,10 @@ impl Congestion {
     pub fn observe(&mut self, now: Time, backlog: Span) {
         if self.is_standing(now, backlog) || self.is_over_limit(backlog) {
             self.press(now);
-        } else if let Some((since, sent)) = self.quiet
+        } else if let Some((since, offered)) = self.quiet
             && now - since >= self.quiet_time
         {
-            let busy = sent >= self.busy_bytes && now - since < self.quiet_time * 2;
+            let busy = offered >= self.busy_bytes && now - since < self.quiet_time * 2;
             self.quiet = busy.then_some((now, 0));
         }
     }

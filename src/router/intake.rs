@@ -58,7 +58,7 @@ impl<P: Packet> Router<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn hold(&mut self, packet: P, ip_at: Option<u8>, tally: Tally) -> Slot {
         self.serial += 1;
         let ticket = Ticket {
@@ -69,6 +69,7 @@ impl<P: Packet> Router<P> {
             ip_at,
             tally,
         };
+        self.congestion.count_offered(ticket.len);
         self.packets.hold(packet, ticket)
     }
 

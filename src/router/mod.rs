@@ -45,7 +45,7 @@ const MAX_PACKETS: usize = (MEMORY_LIMIT / LEAST_MEMORY) as usize;
 /// The queue of the `fifo` policy.
 const FIFO_LIMIT: Span = Span::from_millis(100);
 /// How often shares and transfers are reviewed while packets move.
-const REVIEW: Span = Span::from_millis(1);
+const REVIEW: Span = Span::from_millis(2);
 /// When to look again if packets wait and none may leave.
 const RETRY: Span = Span::from_millis(4);
 
@@ -82,6 +82,7 @@ pub struct Router<P> {
     shaper: Shaper,
     congestion: Congestion,
     reviewed: Time,
+    serial_reviewed: u64,
     retry_at: Time,
 }
 
@@ -104,6 +105,7 @@ impl<P: Packet> Router<P> {
             shaper: Shaper::new(config.rate),
             congestion: Congestion::new(&config),
             reviewed: Time::default(),
+            serial_reviewed: 0,
             retry_at: Time::default(),
         }
     }
@@ -122,7 +124,7 @@ impl<P: Packet> Router<P> {
         let len = self.packets.ticket(&slot).len;
         self.shaper.resume(now);
         self.shaper.charge(now, len);
-        self.congestion.count_sent(len);
+
         self.packets.release(slot)
     }
 
@@ -172,12 +174,11 @@ impl<P: Packet> Router<P> {
 
     fn review(&mut self, now: Time) {
         let elapsed = now - std::mem::replace(&mut self.reviewed, now);
-        if std::mem::take(&mut self.blocks.has_shed) {
-            self.congestion.press(self.reviewed - elapsed);
-        }
+
         self.congestion.observe(now, self.backlog());
         self.follow_congestion(now);
-        self.blocks.review(now, elapsed, &mut self.packets);
+        let arrivals = self.serial - std::mem::replace(&mut self.serial_reviewed, self.serial);
+        self.blocks.review(now, elapsed, arrivals, &mut self.packets);
         let rivals = self.ordinary.rivals(|host| self.blocks.has_host(host));
         self.blocks.rate = self.split.review(now, self.blocks.hosts(), rivals);
     }

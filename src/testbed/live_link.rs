@@ -67,7 +67,7 @@ impl LiveLink {
                     let opened = opened;
                     let ports = Ports::open("inside", "outside", self.back_end)?;
                     opened.send(())?;
-                    forward(ports, [Some(config), None], &Board::default(), &done)
+                    forward(ports, [Some(config), None], &Board::default(), &done, drop)
                 })
             });
             let measure = || {

@@ -17,14 +17,24 @@ pub(crate) struct SuperPacket<'a> {
     size: usize,
     ip: Ip,
     tunnel: Option<(Frame, Ip)>,
+    /// The sum of its pseudo-header, with the length of the whole.
+    pseudo_header: u16,
+    is_pending: bool,
 }
 
 impl<'a> SuperPacket<'a> {
     pub fn parse(bytes: &'a [u8], offload: Offload) -> Option<Self> {
         let size = usize::from(offload.segments?.size);
-        let transport_at = usize::from(offload.checksum?.start);
+
         let outer = Frame::parse(bytes, Framing::Ethernet);
         let outer_ip = outer.ip.clone()?;
+        // A card that merged the frames itself (LRO) has checked their sums, and leaves none pending.
+        let transport_at =
+            offload.checksum.map_or(outer_ip.payload.start, |pending| pending.start.into());
+        let pseudo_header = match offload.checksum {
+            Some(pending) => be16(bytes, transport_at + usize::from(pending.offset))?,
+            None => checksum::pseudo_header(&outer, &outer_ip),
+        };
         // The virtio header does not mention a tunnel, but its offset points at the inner transport.
         let (ip, tunnel) = if outer_ip.payload.start == transport_at {
             (outer_ip, None)
@@ -35,7 +45,15 @@ impl<'a> SuperPacket<'a> {
         if ip.payload.start != transport_at || ip.payload.end > bytes.len() || data.is_empty() {
             return None;
         }
-        Some(Self { headers: &bytes[..data.start], data: &bytes[data], size, ip, tunnel })
+        Some(Self {
+            headers: &bytes[..data.start],
+            data: &bytes[data],
+            size,
+            ip,
+            tunnel,
+            pseudo_header,
+            is_pending: offload.checksum.is_some(),
+        })
     }
 
     pub fn count(&self) -> usize {
@@ -55,7 +73,7 @@ impl<'a> SuperPacket<'a> {
     /// Whether it may travel whole. The kernel could not be told of a tunnel, and each UDP datagram
     /// has a block header of its own.
     pub fn may_stay_whole(&self) -> bool {
-        self.tunnel.is_none() && self.ip.protocol == protocol::TCP
+        self.is_pending && self.tunnel.is_none() && self.ip.protocol == protocol::TCP
     }
 
     /// Appends frame `index` to the empty `out`, with all its checksums finished.
@@ -74,10 +92,10 @@ impl<'a> SuperPacket<'a> {
                 out[flags_at] &= !(tcp_flag::FIN | tcp_flag::PSH);
             }
         }
-        // The field holds the sum of a pseudo-header with the whole super-packet's length.
+
         let field = checksum::field(&ip)?;
         let lengths = (self.ip.payload.len() as u16, ip.payload.len() as u16);
-        let pseudo_header = checksum::replaced(be16(out, field)?, lengths.0, lengths.1);
+        let pseudo_header = checksum::replaced(self.pseudo_header, lengths.0, lengths.1);
         put16(out, field, pseudo_header);
         checksum::finish(out, &ip)?;
         match &self.tunnel {
@@ -127,7 +145,9 @@ mod tests {
     use super::*;
 
     fn cut(frame: &[u8], transport_at: u16) -> Vec<Vec<u8>> {
-        let mut raw = [1, 1, 0, 0, 0, 0, 0, 0, 0, 0];
+        let mut raw = [u8::from(transport_at > 0), 1, 0, 0, 0, 0, 0, 0, 0, 0];
+        let is_udp = frame.get(23) == Some(&17) && transport_at == 34;
+        raw[8..].copy_from_slice(&if is_udp { 6u16 } else { 16 }.to_ne_bytes());
         raw[4..6].copy_from_slice(&1000u16.to_ne_bytes());
         raw[6..8].copy_from_slice(&transport_at.to_ne_bytes());
         let Some(whole) = SuperPacket::parse(frame, Offload::parse(&raw)) else { return vec![] };
@@ -157,6 +177,7 @@ mod tests {
                 samples::with_id(samples::tcp(v6, 1994, 0x19, &data[2000..]), 2),
             ];
             assert_eq!(cut(&whole, at), expected);
+            assert_eq!(cut(&samples::tcp(v6, u32::MAX - 5, 0x99, &data), 0), expected);
             let tunnelled =
                 (0..).zip(&expected).map(|(id, inner)| samples::with_id(samples::vxlan(inner), id));
             assert_eq!(cut(&samples::vxlan(&whole), at + 50), tunnelled.collect::<Vec<_>>());

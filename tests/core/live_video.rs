@@ -330,3 +330,64 @@ fn a_malformed_header_makes_ordinary_traffic_and_is_counted() {
         (5, 6)
     );
 }
+
+/// A quarter of a second and more of other traffic at `time`, on a link of up to 10 Mbit/s.
+fn jam(time: f64) -> Vec<Timed> {
+    (0..350).map(|_| (time, frames::udp(2, 1, &[0; 1200]))).collect()
+}
+
+#[test]
+fn drops_do_not_keep_an_idle_link_congested() {
+    // The sender takes so long over each block that it runs into the margin.
+    let slow = (0..100).flat_map(|index| {
+        let header =
+            Header { index, due_ms: 100, layer: [0, 1, 0], p_q: 0.5, length: 6000, ..LIVE };
+        (0..).zip(header.datagrams()).map(move |(n, payload)| {
+            (f64::from(index) / 10.0 + f64::from(n) * 0.015, frames::udp(1, 7000, &payload))
+        })
+    });
+    let outcome = run(config(10_000, "default"), slow.chain(jam(1.0)).collect());
+    assert!((40..100).all(|index| delivered(&outcome)[&(0, index, [0, 1, 0])] == 6000));
+}
+
+#[test]
+fn a_large_started_block_does_not_cost_base_blocks_their_deadline() {
+    for (expires, top_due_ms) in [(true, 5000), (true, 2850), (false, 5000)] {
+        let top = Header {
+            stream: 9,
+            layer: [1, 0, 0],
+            p_q: 0.0,
+            due_ms: top_due_ms,
+            length: 960_000,
+            ..LIVE
+        };
+        let mut input: Vec<Timed> =
+            top.datagrams().map(|payload| (0.0, frames::udp(3, 1, &payload))).collect();
+        // So many idle hosts make an equal share too small for a base block.
+        input.extend((10..60).map(|host| {
+            (0.0, frames::udp(host, 1, &Header { length: 1, ..LIVE }.with_payload(1)))
+        }));
+        input.extend((0..5).flat_map(|index| {
+            block(
+                0.2 + f64::from(index) * 0.3,
+                Header { index, expires, due_ms: 500, length: 4800, ..LIVE },
+            )
+        }));
+        let outcome = run(config(3000, "default"), input);
+        let in_time = |(time, frame): &&Timed| {
+            *time < 0.7 + f64::from(Header::name(&frame[UDP_HEADERS..]).1) * 0.3
+        };
+        assert_eq!(outcome.of(7000).filter(in_time).count(), 20);
+    }
+}
+
+#[test]
+fn a_short_first_datagram_does_not_doom_its_block() {
+    let header = Header { due_ms: 500, length: 30_012, ..LIVE };
+    let rest = (0..25).map(|n| Header { offset: 12 + n * 1200, ..header }.with_payload(1200));
+    let payloads = [header.with_payload(12)].into_iter().chain(rest);
+    let input = (0..)
+        .zip(payloads)
+        .map(|(n, payload)| (0.1 + f64::from(n) * 0.005, frames::udp(1, 7000, &payload)));
+    assert_eq!(run(config(3000, "default"), input.chain(jam(0.0)).collect()).of(7000).count(), 26);
+}

@@ -122,3 +122,15 @@ fn a_flood_of_flows_stays_bounded_and_spares_other_hosts() {
         assert!(spoofed || outcome.of(2).count() >= 50);
     }
 }
+
+#[test]
+fn an_endless_supply_of_new_flows_or_hosts_does_not_starve_an_old_one() {
+    for new_hosts in [false, true] {
+        let new = steady(1800, 10.0, |n| {
+            frames::udp(if new_hosts { 9 + n } else { 1 }, 100 + n as u16, &[0; 500])
+        });
+        let outcome = run(config(1000, "default"), [new, flood(1, 1, 400, 10.0)].concat());
+        assert_near(outcome.kbit(1, 1.0, 10.0), 400.0, 0.1);
+        assert!(outcome.frames.last().unwrap().0 < 12.6);
+    }
+}

@@ -134,3 +134,20 @@ fn aged_top_layers_do_not_cost_a_base_block_its_deadline() {
     let outcome = run(config(5000, "default"), input.concat());
     assert!(outcome.of(2).last().unwrap().0 < 2.0);
 }
+
+#[test]
+fn each_queued_block_leaves_under_the_best_claim_at_or_behind_it() {
+    let block =
+        |index, p| Header { index, p_t: p, p_q: p, length: 13_968, ..Header::default() }.chunks();
+    // Ten segments each. The rival stands between the last two.
+    let bytes = [block(0, 0.1), block(1, 1.0), block(2, 0.8), block(3, 0.1)].concat();
+    let own =
+        connection(1, 1, 1_000_000, &bytes).into_iter().map(|(time, frame)| (time + 0.001, frame));
+    let mut input: Vec<Timed> = own.chain(connection(1, 2, 1_000_000, &blocks(0.5, 2))).collect();
+    // These senders would not resend a dropped segment.
+    input.iter_mut().for_each(|(_, frame)| frames::edit_ip(frame, |ip| ip.set_ecn(2)));
+    let outcome = run(config(1000, "default"), input);
+    let times: Vec<f64> = outcome.of(1).map(|(time, _)| *time).collect();
+    // 30 segments are 0.35 s of the link, and the floor takes an eighth.
+    assert!(times[30] < 0.45 && times[times.len() - 1] > 1.0, "{times:?}");
+}

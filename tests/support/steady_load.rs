@@ -1,7 +1,7 @@
 //! Endless loads of 1,000 transfers or flows from 50 hosts, made without allocating.
 
 use std::cell::RefCell;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use layergate::{Config, Packet, Policy, Rate, Router};
 
@@ -10,6 +10,8 @@ use super::frames::{self, Header, TCP_HEADERS, UDP_HEADERS};
 const PAYLOAD: usize = 1200;
 /// Of a frame only the headers are kept and copied, as in a capture with a snap length.
 const KEPT: usize = 96;
+/// Packets are made in batches, as a back end reads them.
+const BATCH: u64 = 50;
 const SOURCES: u32 = 1000;
 const PACKETS_PER_BLOCK: u32 = 10;
 /// All sources together send a packet this often, so a block takes half a second.
@@ -63,6 +65,7 @@ pub struct Run<'a> {
     pub router: Router<Pooled<'a>>,
     load: &'a Load,
     sent: u64,
+    batch: Vec<Pooled<'a>>,
 }
 
 impl Load {
@@ -119,13 +122,37 @@ impl Load {
         let mut config =
             Config::new(Rate::from_bits_per_second(offered * self.link_percent / 100).unwrap());
         config.policy = Policy::built_in(policy).unwrap();
-        Run { router: Router::new(config), load: self, sent: 0 }
+        Run {
+            router: Router::new(config),
+            load: self,
+            sent: 0,
+            batch: Vec::with_capacity(BATCH as usize),
+        }
     }
 }
 
 impl Run<'_> {
-    pub fn push(&mut self, packets: u64) {
-        for n in self.sent..self.sent + packets {
+    /// Puts so many packets through, and gives the time spent in the router.
+    pub fn push(&mut self, packets: u64) -> Duration {
+        let mut busy = Duration::ZERO;
+        for _ in 0..packets / BATCH {
+            self.make_batch();
+            let start = Instant::now();
+            for packet in self.batch.drain(..) {
+                let now = Duration::from_micros(self.sent * GAP.as_micros() as u64);
+                self.router.enqueue(now, packet);
+                while let Some(packet) = self.router.dequeue(now) {
+                    std::hint::black_box(packet);
+                }
+                self.sent += 1;
+            }
+            busy += start.elapsed();
+        }
+        busy
+    }
+
+    fn make_batch(&mut self) {
+        for n in self.sent..self.sent + BATCH {
             let (source, turn) = ((n % u64::from(SOURCES)) as u32, (n / u64::from(SOURCES)) as u32);
             let mut bytes = self.load.spare.borrow_mut().pop().unwrap();
             *bytes = self.load.templates[source as usize];
@@ -147,12 +174,7 @@ impl Run<'_> {
                 }
                 Kind::Ordinary => {}
             }
-            let now = Duration::from_micros(n * GAP.as_micros() as u64);
-            self.router.enqueue(now, Pooled(Some(bytes), &self.load.spare));
-            while let Some(packet) = self.router.dequeue(now) {
-                std::hint::black_box(packet);
-            }
+            self.batch.push(Pooled(Some(bytes), &self.load.spare));
         }
-        self.sent += packets;
     }
 }

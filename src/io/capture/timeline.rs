@@ -8,6 +8,9 @@ const DISORDER: i128 = 1_000_000_000;
 /// No queue outlasts a pause of this length, so a longer one need not be counted.
 const LONGEST_PAUSE: i128 = 86_400 * 1_000_000_000;
 
+/// From here on pauses count for a second at most, so that the router's 292 years do not run out.
+const LATE: Duration = Duration::from_secs(100 * 365 * 86_400);
+
 pub(crate) struct Timeline {
     latest: Option<i128>,
     now: Duration,
@@ -32,7 +35,8 @@ impl Timeline {
             let step = time - self.latest.unwrap_or(time);
             if !(-DISORDER..0).contains(&step) {
                 self.latest = Some(time);
-                self.now += Duration::from_nanos(step.clamp(0, LONGEST_PAUSE) as u64);
+                let step = Duration::from_nanos(step.clamp(0, LONGEST_PAUSE) as u64);
+                self.now += if self.now < LATE { step } else { step.min(Duration::from_secs(1)) };
             }
         }
         self.now
@@ -50,5 +54,12 @@ mod tests {
         let clock = times
             .map(|millis| (timeline.at(Some(millis * 1_000_000)) - Timeline::START).as_millis());
         assert_eq!(clock, [0, 10, 10, 20, 20, 50]);
+    }
+
+    #[test]
+    fn jumps_to_and_fro_cannot_use_up_the_clock() {
+        let mut timeline = Timeline::new();
+        let last = (0..1_000_000).map(|n| timeline.at(Some(n % 2 * 2 * LONGEST_PAUSE))).max();
+        assert!(last < Some(LATE * 2));
     }
 }

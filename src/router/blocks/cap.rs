@@ -80,6 +80,12 @@ impl Cap {
         }
     }
 
+    /// Whether the host has had about as little as any that waits.
+    pub fn is_least_served(&mut self, id: Id<Host>, hosts: &Table<Host>) -> bool {
+        self.raise_floor(hosts);
+        hosts[id].usage.full <= self.floor + self.memory
+    }
+
     pub fn hold(&mut self, id: Id<Host>, usage: &Usage) {
         self.held.set(&mut self.held_at, id, usage.discounted);
     }

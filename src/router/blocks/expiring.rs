@@ -4,6 +4,7 @@
 //! and the blocks already started. From then on it goes before all that are not started, so little
 //! of the link is spent on blocks that are given up.
 
+use super::plan::Lane;
 use super::table::{State, Transfer};
 use super::{Blocks, Id, Packet, Packets};
 use crate::router::stats::DropReason;
@@ -25,10 +26,12 @@ impl Blocks {
         transfer.claim.expires && transfer.block.is_some() && self.by_priority
     }
 
-    /// Whether it would be late even with the link to itself.
+    /// Whether it would be late even with the link to itself. A base block may use up the margin.
     #[inline]
     pub(super) fn is_hopeless(&self, now: Time, transfer: &Transfer) -> bool {
-        now + self.time_for(transfer.need()) > transfer.claim.due
+        let claim = &transfer.claim;
+        now + self.time_for(transfer.need())
+            > if claim.base { self.appraiser.deadline(claim) } else { claim.due }
     }
 
     /// Relates a new block to the others of its stretch.
@@ -69,7 +72,7 @@ impl Blocks {
             return false;
         }
         *clock = finish;
-        self.promise(id, true, false);
+        self.promise(id, Lane::Assured, false);
         true
     }
 
@@ -103,8 +106,16 @@ impl Blocks {
         let is_base = |other| self.tables.transfers[other].claim.base;
         let has_base = is_base(id) || self.tables.siblings(id).any(is_base);
         let expected = if has_base { 0 } else { self.tables.streams[transfer.stream].last_base };
-        if (begun || here * EVIDENCE >= need) && self.fit_together(now, &group, expected) {
-            group.iter().for_each(|&member| self.promise(member, false, in_turn));
+        // A base block may also push started enhancement blocks past their deadlines, unless its
+        // host is gaining on others already.
+        let may_push = is_base(id)
+            && self.plan.bases_have_slack(now, transfer.claim.due, need, self.rate.sure)
+            && self.ranking.is_least_served(&self.tables, id);
+        if (begun || here * EVIDENCE >= need)
+            && (may_push || self.fit_together(now, &group, expected))
+        {
+            let lane = if may_push { Lane::Base } else { Lane::Started };
+            group.iter().for_each(|&member| self.promise(member, lane, in_turn));
         } else {
             self.ranking.withdraw(&mut self.tables, id);
         }
@@ -134,7 +145,7 @@ impl Blocks {
     }
 
     /// The host pays for the whole block now, so that the cap never stops one half-way.
-    fn promise(&mut self, id: Id<Transfer>, assured: bool, in_turn: bool) {
+    fn promise(&mut self, id: Id<Transfer>, lane: Lane, in_turn: bool) {
         let need = self.tables.transfers[id].need();
         self.ranking.charge(&mut self.tables, id, need, in_turn);
         self.ranking.withdraw(&mut self.tables, id);
@@ -142,7 +153,8 @@ impl Blocks {
         if let Some(block) = &mut transfer.block {
             block.begun = true;
         }
-        self.plan.add(id, transfer, need, assured);
+        self.plan.add(id, transfer, need, lane);
+        self.join_round(id);
     }
 
     /// Drops a block and all that need it, with whatever of them comes later.
@@ -156,7 +168,7 @@ impl Blocks {
         self.plan.cancel(id, &mut self.tables.transfers[id]);
         self.drain(id, |transfer, _| packets.discard_front(&mut transfer.queue, u32::MAX, reason));
         self.tables.transfers[id].state = State::Lost(reason);
-        self.has_shed = true;
+
         let layer = self.tables.transfers[id].place().layer;
         let mut next = self.tables.next_in_ring(id);
         while let Some(other) = next.filter(|&other| other != id) {

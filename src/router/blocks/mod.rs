@@ -2,11 +2,13 @@
 //!
 //! In turn, the link goes to the `floor` that keeps TCP alive, to blocks in the `plan`, and to the
 //! best of the `ranking`. If that is a UDP block that expires, it joins the plan or stands aside.
+//! Only a base block whose deadline is at stake goes before planned enhancement blocks.
 
 mod calendar;
 mod cap;
 mod expiring;
 mod floor;
+mod loans;
 mod overflow;
 mod plan;
 mod ranking;
@@ -20,7 +22,7 @@ use std::collections::VecDeque;
 pub(super) use self::udp::Verdict;
 
 use self::floor::Floor;
-use self::plan::Plan;
+use self::plan::{Lane, Plan};
 use self::ranking::Ranking;
 pub(super) use self::table::Transfer;
 use self::table::{Block, State, Stream, Tables};
@@ -40,17 +42,25 @@ pub(super) struct Blocks {
     /// Whether the rule in force reads priorities.
     by_priority: bool,
     tables: Tables,
-    /// Every transfer, the next to be reviewed first. Only the review removes one.
+    /// Every transfer, and when it was last checked. Only that check removes one.
+    all: VecDeque<(Time, Id<Transfer>)>,
+    /// Those with packets or a promise, the next to be reviewed first.
     round: VecDeque<Id<Transfer>>,
     ranking: Ranking,
     plan: Plan,
     floor: Floor,
     memory: u32,
-    /// A block has been dropped since this was last cleared.
-    pub has_shed: bool,
+
     // Kept for their capacity.
     group: Vec<Id<Transfer>>,
     victims: Vec<(overflow::Worth, Id<Transfer>)>,
+}
+
+#[derive(Clone, Copy)]
+enum Turn {
+    Floor(Id<Transfer>),
+    Planned(Id<Transfer>),
+    Ranked(Id<Transfer>),
 }
 
 impl Blocks {
@@ -61,12 +71,13 @@ impl Blocks {
             rate,
             by_priority: false,
             tables: Tables::default(),
+            all: VecDeque::new(),
             round: VecDeque::new(),
             ranking: Ranking::new(config, rule),
             plan: Plan::default(),
             floor: Floor::default(),
             memory: 0,
-            has_shed: false,
+
             group: Vec::new(),
             victims: Vec::new(),
         }
@@ -83,7 +94,7 @@ impl Blocks {
     }
 
     pub fn transfers(&self) -> usize {
-        self.round.len()
+        self.all.len()
     }
 
     pub fn hosts(&self) -> usize {
@@ -98,25 +109,38 @@ impl Blocks {
     #[inline]
     pub fn pop<P: Packet>(&mut self, now: Time, packets: &mut Packets<P>) -> Option<Slot> {
         while self.memory > 0 {
-            let on_floor = self.floor_turn();
-            let slot = if let Some(id) = on_floor {
-                self.pop_ranked(now, id, false, packets)
-            } else if let Some(id) = self.plan.next(now, self.rate.sure) {
-                self.pop_planned(now, id, packets)
-            } else {
-                let id = self.ranking.best(&mut self.tables)?;
-                if self.is_whole(id) {
+            let turn = self.next_turn(now)?;
+            let slot = match turn {
+                Turn::Floor(id) => self.pop_ranked(now, id, false, packets),
+                Turn::Planned(id) => self.pop_planned(now, id, packets),
+                Turn::Ranked(id) if self.is_whole(id) => {
                     self.start(now, id, true, packets);
                     continue;
                 }
-                self.pop_ranked(now, id, true, packets)
+                Turn::Ranked(id) => self.pop_ranked(now, id, true, packets),
             };
             if let Some(slot) = slot {
-                self.floor.count(packets.ticket(&slot).len, on_floor.is_some());
+                self.floor.count(packets.ticket(&slot).len, matches!(turn, Turn::Floor(_)));
                 return Some(slot);
             }
         }
         None
+    }
+
+    #[inline]
+    fn next_turn(&mut self, now: Time) -> Option<Turn> {
+        if let Some(id) = self.floor_turn() {
+            return Some(Turn::Floor(id));
+        }
+        match self.plan.next(now, self.rate.sure) {
+            Some((Lane::Started, id)) => Some(
+                self.ranking
+                    .best_at_stake(&mut self.tables)
+                    .map_or(Turn::Planned(id), Turn::Ranked),
+            ),
+            Some((_, id)) => Some(Turn::Planned(id)),
+            None => self.ranking.best(&mut self.tables).map(Turn::Ranked),
+        }
     }
 
     #[inline]
@@ -159,7 +183,7 @@ impl Blocks {
         packets: &mut Packets<P>,
     ) -> Option<Slot> {
         let (congested, patience) = (self.is_congested(), self.ranking.rule().patience());
-        let before = self.tables.transfers[id].queue.packets;
+
         let slot = self.drain(id, |transfer, stream| match &mut stream.connection {
             Some(connection) => {
                 connection.codel.pop(now, congested, None, &mut transfer.queue, packets)
@@ -176,7 +200,7 @@ impl Blocks {
         if is_tcp && after > 0 {
             self.floor.move_to_back(id);
         }
-        if self.end_loan(id, before - after) || after == 0 || !self.by_priority {
+        if self.renew_claim(id) || after == 0 || !self.by_priority {
             self.rank(now, id, packets);
         }
         if overdue {
@@ -209,12 +233,13 @@ impl Blocks {
         block: Option<Block>,
     ) -> Option<Id<Transfer>> {
         let id = self.tables.enter(label, keys, claim, block)?;
-        self.round.push_back(id);
+        self.all.push_back((claim.seen, id));
         Some(id)
     }
 
     #[inline]
     fn append<P: Packet>(&mut self, id: Id<Transfer>, more: Queue, packets: &mut Packets<P>) {
+        self.join_round(id);
         let host = self.tables.host_of(id);
         self.tables.hosts[host].memory += more.memory;
         self.memory += more.memory;
@@ -234,13 +259,16 @@ impl Blocks {
     ) -> T {
         let transfer = &mut self.tables.transfers[id];
         let stream = &mut self.tables.streams[transfer.stream];
-        let before = transfer.queue.memory;
+        let (before, count) = (transfer.queue.memory, transfer.queue.packets);
         let taken = take(transfer, stream);
         let freed = before - transfer.queue.memory;
         self.tables.hosts[stream.host].memory -= freed;
         self.memory -= freed;
-        if transfer.block.is_none() && freed > 0 && transfer.queue.is_empty() {
-            self.floor.leave(id);
+        if let Some(connection) = &mut stream.connection {
+            connection.loans.pop(count - transfer.queue.packets);
+            if freed > 0 && transfer.queue.is_empty() {
+                self.floor.leave(id);
+            }
         }
         taken
     }

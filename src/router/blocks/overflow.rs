@@ -44,7 +44,7 @@ impl Blocks {
                 self.drain(id, |transfer, _| {
                     packets.discard_front(&mut transfer.queue, count, DropReason::QueueFull)
                 });
-                self.end_loan(id, count);
+                self.renew_claim(id);
                 self.rank(now, id, packets);
             }
         }

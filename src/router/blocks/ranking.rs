@@ -6,7 +6,7 @@
 use super::cap::Cap;
 use super::table::{Host, Stream, Tables, Transfer};
 use crate::router::Config;
-use crate::router::claim::Standing;
+use crate::router::claim::{Standing, Tier};
 use crate::router::rule::{Arrival, Rank, Rule};
 use crate::router::store::{Heap, Id, Positions};
 
@@ -40,6 +40,8 @@ pub(super) struct Ranking {
     free: Heap<(Rank, u64), Host>,
     turn: u64,
     cap: Cap,
+    /// How many of the transfers are base blocks at stake.
+    at_stake: usize,
     transfer_at: Positions,
     stream_at: Positions,
     host_at: Positions,
@@ -53,6 +55,7 @@ impl Ranking {
             free: Heap::default(),
             turn: 0,
             cap: Cap::new(config),
+            at_stake: 0,
             transfer_at: Positions::default(),
             stream_at: Positions::default(),
             host_at: Positions::default(),
@@ -91,6 +94,9 @@ impl Ranking {
         let rank = self.rule().rank(standing, serial);
         let transfer = &mut tables.transfers[id];
         transfer.priority = standing.priority;
+        let at_stake = standing.tier == Tier::Base;
+        self.at_stake += usize::from(at_stake);
+        self.at_stake -= usize::from(std::mem::replace(&mut transfer.at_stake, at_stake));
         let stream = transfer.stream;
         let waiting = &mut tables.streams[stream].waiting;
         let is_best = |waiting: &Heap<_, _>| waiting.first().is_some_and(|(_, best)| best == id);
@@ -104,10 +110,20 @@ impl Ranking {
     #[inline]
     pub fn withdraw(&mut self, tables: &mut Tables, id: Id<Transfer>) {
         if self.holds(id) {
+            self.at_stake -= usize::from(std::mem::take(&mut tables.transfers[id].at_stake));
             let stream = tables.transfers[id].stream;
             tables.streams[stream].waiting.remove(&mut self.transfer_at, id);
             self.update_stream(tables, stream);
         }
+    }
+
+    /// The transfer to serve next, if that is a base block whose deadline is at stake.
+    #[inline]
+    pub fn best_at_stake(&mut self, tables: &mut Tables) -> Option<Id<Transfer>> {
+        if self.at_stake == 0 {
+            return None;
+        }
+        self.best(tables).filter(|&id| tables.transfers[id].at_stake)
     }
 
     /// The transfer to serve next.
@@ -130,6 +146,10 @@ impl Ranking {
     #[inline]
     pub fn is_capped(&mut self, tables: &Tables, host: Id<Host>) -> bool {
         self.congested && self.cap.is_over(host, &tables.hosts)
+    }
+
+    pub fn is_least_served(&mut self, tables: &Tables, id: Id<Transfer>) -> bool {
+        self.cap.is_least_served(tables.host_of(id), &tables.hosts)
     }
 
     /// Counts `bytes` against the transfer's stream and host.

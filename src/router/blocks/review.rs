@@ -1,30 +1,57 @@
 //! Goes round the table: ages priorities, gives up blocks that are too late, forgets old ones.
 
+use super::plan::Lane;
 use super::table::{State, Transfer};
 use super::{Blocks, Id, Packet, Packets};
 use crate::router::stats::DropReason;
 use crate::units::{Span, Time};
 
-/// Each transfer is reviewed this often, unless that takes more than one review per `LEAST_GAP`.
+/// Each transfer with packets or a promise is reviewed this often, as far as the budget goes.
 const PERIOD: Span = Span::from_millis(20);
-const LEAST_GAP: Span = Span::from_micros(2);
+/// The budget is one review in this time, and one for so many packets. Reviews so cost little
+/// however many transfers there are, and each still has some in its life.
+const BUDGET_TIME: Span = Span::from_micros(200);
+const BUDGET_PACKETS: u64 = 4;
+/// How often every transfer is checked for whether it can be forgotten.
+const CHECK: Span = Span::from_millis(500);
 /// How long a silent transfer is remembered: one that has all arrived, and any other.
 const KEEP_COMPLETE: Span = Span::from_millis(250);
 const KEEP: Span = Span::from_millis(2000);
 
 impl Blocks {
-    /// Does the part of the round that falls to `elapsed`.
-    pub fn review<P: Packet>(&mut self, now: Time, elapsed: Span, packets: &mut Packets<P>) {
-        let all = self.round.len() as u64;
-        let due = (all * elapsed.min(PERIOD).nanos()).div_ceil(PERIOD.nanos());
-        for _ in 0..due.min(elapsed.nanos() / LEAST_GAP.nanos()) {
+    /// Does the part of the round that falls to `elapsed`, in which `arrivals` packets came in.
+    pub fn review<P: Packet>(
+        &mut self,
+        now: Time,
+        elapsed: Span,
+        arrivals: u64,
+        packets: &mut Packets<P>,
+    ) {
+        let due = (self.round.len() as u64 * elapsed.min(PERIOD).nanos()).div_ceil(PERIOD.nanos());
+        for _ in 0..due.min(elapsed.nanos() / BUDGET_TIME.nanos() + arrivals / BUDGET_PACKETS) {
             let Some(id) = self.round.pop_front() else { break };
             self.review_one(now, id, packets);
+            let transfer = &mut self.tables.transfers[id];
+            transfer.in_round =
+                !transfer.queue.is_empty() || matches!(transfer.state, State::Planned { .. });
+            if transfer.in_round {
+                self.round.push_back(id);
+            }
+        }
+        while let Some((_, id)) = self.all.pop_front_if(|(checked, _)| now - *checked >= CHECK) {
             if is_spent(now, &self.tables.transfers[id]) {
                 self.tables.forget(id);
             } else {
-                self.round.push_back(id);
+                self.all.push_back((now, id));
             }
+        }
+    }
+
+    /// Notes that a transfer has packets or a promise.
+    #[inline]
+    pub(super) fn join_round(&mut self, id: Id<Transfer>) {
+        if !std::mem::replace(&mut self.tables.transfers[id].in_round, true) {
+            self.round.push_back(id);
         }
     }
 
@@ -52,8 +79,9 @@ impl Blocks {
         let transfer = &self.tables.transfers[id];
         if transfer.queue.is_empty() {
             // Only a drop of the router's own makes a block lost, so this just frees its promise.
-            if let State::Planned { assured, .. } = transfer.state
-                && (self.is_hopeless(now, transfer) || (!assured && has_stalled(now, transfer)))
+            if let State::Planned { lane, .. } = transfer.state
+                && (self.is_hopeless(now, transfer)
+                    || (lane != Lane::Assured && has_stalled(now, transfer)))
             {
                 self.plan.cancel(id, &mut self.tables.transfers[id]);
             }
@@ -77,8 +105,7 @@ fn has_stalled(now: Time, transfer: &Transfer) -> bool {
 fn is_spent(now: Time, transfer: &Transfer) -> bool {
     let silence = now - transfer.last_seen;
     match transfer.state {
-        _ if !transfer.queue.is_empty() => false,
-        State::Planned { .. } => false,
+        _ if transfer.in_round => false,
         // Blocks that need it may come until its deadline.
         State::Lost(_) => silence > KEEP && now > transfer.claim.due,
         // A base block keeps its stream's account of its fair share alive.
@@ -87,6 +114,6 @@ fn is_spent(now: Time, transfer: &Transfer) -> bool {
         {
             silence > KEEP_COMPLETE
         }
-        State::Waiting => silence > KEEP,
+        _ => silence > KEEP,
     }
 }

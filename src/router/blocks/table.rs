@@ -1,6 +1,8 @@
 //! The bounded table of block transfers, with the streams and hosts that they belong to.
 
 use super::cap::Usage;
+use super::loans::Loans;
+use super::plan::Lane;
 use super::ranking::Member;
 use crate::router::claim::Claim;
 use crate::router::classify::Label;
@@ -36,8 +38,11 @@ pub(in crate::router) struct Transfer {
     pub(super) claim: Claim,
     /// P, when it was last ranked.
     pub(super) priority: f32,
+    /// It is ranked, in the tier of base blocks at stake.
+    pub(super) at_stake: bool,
     pub(super) last_seen: Time,
     pub(super) state: State,
+    pub(super) in_round: bool,
     /// `None` on TCP.
     pub(super) block: Option<Block>,
 }
@@ -47,7 +52,7 @@ pub(super) enum State {
     /// It competes by its rank.
     Waiting,
     /// The link is promised to it, for so many more bytes.
-    Planned { reserved: u32, assured: bool },
+    Planned { reserved: u32, lane: Lane },
     /// The router has dropped it, and drops what more comes of it.
     Lost(DropReason),
 }
@@ -58,7 +63,7 @@ pub(super) struct Block {
     pub length: u32,
     /// Bytes of the block that have come in.
     pub arrived: u32,
-    /// Bytes of the block in a full packet, and the headers that go with them.
+    /// Bytes of the block in its largest packet, and the headers that go with them.
     pub per_packet: u16,
     pub overhead: u16,
     /// It has been planned, or another that needs it has.
@@ -83,10 +88,7 @@ pub(super) struct Stream {
 #[derive(Default)]
 pub(super) struct Connection {
     pub codel: Codel,
-    /// The claim of its last packet.
-    pub newest: Claim,
-    /// How many more packets leave under the transfer's claim.
-    pub covered: u32,
+    pub loans: Loans,
 }
 
 #[derive(Default)]
@@ -123,8 +125,10 @@ impl Transfer {
     pub fn unarrived(&self) -> u64 {
         self.block.map_or(0, |block| {
             let left = block.length.saturating_sub(block.arrived);
+            // The first packets may be short ones, such as parameter sets.
+            let per_packet = block.per_packet.max(if block.arrived < 2048 { 512 } else { 1 });
             u64::from(left)
-                + u64::from(left.div_ceil(block.per_packet.into())) * u64::from(block.overhead)
+                + u64::from(left.div_ceil(per_packet.into())) * u64::from(block.overhead)
         })
     }
 
@@ -176,8 +180,17 @@ impl Tables {
         self.hosts[host].transfers += 1;
         self.streams[stream].transfers += 1;
         let (queue, state) = (Queue::default(), State::Waiting);
-        let transfer =
-            Transfer { stream, queue, claim, priority: 1.0, last_seen: claim.seen, state, block };
+        let transfer = Transfer {
+            stream,
+            queue,
+            claim,
+            priority: 1.0,
+            at_stake: false,
+            last_seen: claim.seen,
+            state,
+            in_round: false,
+            block,
+        };
         let id = self.transfers.insert(key, transfer);
         match (stretch, sibling) {
             (Some(stretch), Some(sibling)) => {

@@ -26,8 +26,7 @@ impl Blocks {
         found.filter(|&id| !self.tables.transfers[id].queue.is_empty())
     }
 
-    /// Queues segments. An urgent block has to wait for those ahead of it, so it lends them its
-    /// claim. A segment without one, such as a bare acknowledgement, just follows.
+    /// Queues segments, under the claim of the last.
     #[inline]
     pub fn push_segments<P: Packet>(
         &mut self,
@@ -37,18 +36,13 @@ impl Blocks {
         more: Queue,
         packets: &mut Packets<P>,
     ) {
-        let was_empty = self.tables.transfers[id].queue.is_empty();
-        self.append(id, more, packets);
-        let transfer = &mut self.tables.transfers[id];
+        let transfer = &self.tables.transfers[id];
+        let was_empty = transfer.queue.is_empty();
         let connection = self.tables.streams[transfer.stream].connection.get_or_insert_default();
-        let Some(claim) = claim else { return };
-        connection.newest = claim;
-        let same = claim == transfer.claim;
-        if was_empty || same || !self.appraiser.prefers(now, &transfer.claim, &claim) {
-            (transfer.claim, connection.covered) = (claim, transfer.queue.packets);
-            if was_empty || !same {
-                self.rank(now, id, packets);
-            }
+        connection.loans.push(claim, more.packets, |a, b| self.appraiser.prefers(now, a, b));
+        self.append(id, more, packets);
+        if self.renew_claim(id) || was_empty {
+            self.rank(now, id, packets);
         }
     }
 
@@ -58,18 +52,14 @@ impl Blocks {
         self.drain(id, |transfer, _| std::mem::take(&mut transfer.queue))
     }
 
-    /// Ends a lent claim once so many packets have left. Says whether the claim changed.
+    /// Gives a connection the claim of its front packet, and says whether that is a new one.
     #[inline]
-    pub(super) fn end_loan(&mut self, id: Id<Transfer>, left: u32) -> bool {
+    pub(super) fn renew_claim(&mut self, id: Id<Transfer>) -> bool {
         let transfer = &mut self.tables.transfers[id];
-        let Some(connection) = &mut self.tables.streams[transfer.stream].connection else {
-            return false;
-        };
-        connection.covered = connection.covered.saturating_sub(left);
-        if connection.covered > 0 {
-            return false;
-        }
-        (transfer.claim, connection.covered) = (connection.newest, transfer.queue.packets);
-        true
+        let connection = self.tables.streams[transfer.stream].connection.as_ref();
+        let new = connection
+            .and_then(|connection| connection.loans.front())
+            .filter(|&front| *front != transfer.claim);
+        new.inspect(|&&claim| transfer.claim = claim).is_some()
     }
 }

@@ -8,9 +8,6 @@ use crate::router::store::Queue;
 use crate::units::Time;
 use crate::wire::block::BlockHeader;
 
-/// Assumed of a block of which only the last, short packet has been seen.
-const USUAL_PAYLOAD: u16 = 1200;
-
 /// What the table says of a datagram.
 pub(in crate::router) enum Verdict {
     Forward { id: Id<Transfer>, is_new: bool },
@@ -42,7 +39,7 @@ impl Blocks {
                 place: header.place(),
                 length: header.length,
                 arrived: 0,
-                per_packet: USUAL_PAYLOAD,
+                per_packet: 0,
                 overhead: len.saturating_sub(payload).try_into().unwrap_or(u16::MAX),
                 begun: false,
                 ring: None,
@@ -63,11 +60,7 @@ impl Blocks {
         let transfer = &mut self.tables.transfers[id];
         transfer.last_seen = now;
         if let Some(block) = &mut transfer.block {
-            if header.offset + payload < header.length {
-                let size = payload.clamp(1, u16::MAX.into()) as u16;
-                block.per_packet =
-                    if block.arrived == 0 { size } else { block.per_packet.max(size) };
-            }
+            block.per_packet = block.per_packet.max(payload.try_into().unwrap_or(u16::MAX));
             block.arrived = block.arrived.saturating_add(payload);
         }
         match transfer.state {
@@ -97,12 +90,12 @@ impl Blocks {
         if transfer.state != State::Waiting {
             return self.plan.update(id, transfer);
         }
-        if self.ranking.holds(id) {
+        let needed_already = is_new && transfer.block.is_some_and(|block| block.begun);
+        if (self.is_whole(id) && self.assure(now, id)) || self.ranking.holds(id) {
             return;
         }
-        let needed_already = transfer.block.is_some_and(|block| block.begun);
         self.rank(now, id, packets);
-        if is_new && self.is_whole(id) && !self.assure(now, id) && needed_already {
+        if needed_already && self.is_whole(id) {
             let host = self.tables.host_of(id);
             if !self.ranking.is_capped(&self.tables, host) {
                 self.start(now, id, false, packets);

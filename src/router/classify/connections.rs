@@ -11,6 +11,8 @@ use crate::wire::block::{BlockHeader, HeaderError, MAGIC};
 /// Beyond this the longest silent connection is forgotten. It is found again at its next header.
 const MAX_CONNECTIONS: usize = 8192;
 const IDLE: Span = Span::from_millis(120_000);
+/// Silence is measured only this finely, which spares most packets the work.
+const COARSE: Span = Span::from_millis(500);
 const SEARCH_SLOTS: usize = 16_384;
 /// How many interleaved blocks of one connection keep the claim that they were first seen with.
 const INTERLEAVED: usize = 4;
@@ -74,8 +76,11 @@ impl Connections {
             Some(id) => id,
             None => self.discover(now, flow, segment)?,
         };
-        self.by_silence.move_to_back(&mut self.links, id);
         let connection = &mut self.table[id];
+        if now - connection.last_seen > COARSE {
+            connection.last_seen = now;
+            self.by_silence.move_to_back(&mut self.links, id);
+        }
         match connection.read(now, segment, &self.appraiser) {
             Ok(mark) => mark,
             Err(lost) => {
@@ -146,7 +151,6 @@ impl Connection {
         segment: &Segment,
         appraiser: &Appraiser,
     ) -> Result<Option<Mark>, Lost> {
-        self.last_seen = now;
         let newest = self.blocks[0].map(|(_, mark)| mark);
         let mut best = newest.filter(|_| self.chunks.continues(segment));
         while let Some(header) = self.chunks.next_header(segment)? {

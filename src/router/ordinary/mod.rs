@@ -104,18 +104,20 @@ impl Ordinary {
         congested: bool,
         packets: &mut Packets<P>,
     ) -> Option<Slot> {
-        if self.memory == 0 {
-            return None;
+        while self.memory > 0 {
+            let id = self.next_host()?;
+            let flow = self.next_flow(id)?;
+            let slot = self.drain(flow, |flow| {
+                flow.codel.pop(now, congested, Some(PATIENCE), &mut flow.queue, packets)
+            });
+            if let Some(slot) = slot {
+                let (len, host) = (packets.ticket(&slot).len, &mut self.hosts[id]);
+                host.round.charge(&mut self.flows[flow].turn, len);
+                self.round.charge(&mut host.turn, len);
+                return Some(slot);
+            }
         }
-        let host = self.next_host()?;
-        let id = self.next_flow(host)?;
-        let slot = self.drain(id, |flow| {
-            flow.codel.pop(now, congested, Some(PATIENCE), &mut flow.queue, packets)
-        })?;
-        let len = packets.ticket(&slot).len;
-        self.flows[id].turn.charge(len);
-        self.hosts[host].turn.charge(len);
-        Some(slot)
+        None
     }
 
     /// Frees `memory` from the fronts of the longest queues of the hosts that hold the most.

@@ -5,30 +5,30 @@ use crate::router::store::{Id, Links, List};
 use crate::wire::frame::FULL_FRAME;
 
 const QUANTUM: i64 = FULL_FRAME as i64;
+/// Beyond this lead newcomers get only half, or an endless supply of them would starve the rest.
+const MAX_LEAD: i64 = 8 * QUANTUM;
+/// With more newcomers than this, a member that comes back is better off among the regulars.
+const CROWDED: u32 = 32;
 
 /// A member's part in its round.
 #[derive(Default)]
 pub(super) struct Turn {
     pub in_round: bool,
+    has_been_in: bool,
     credit: i64,
-}
-
-impl Turn {
-    #[inline]
-    pub fn charge(&mut self, len: u32) {
-        // No real packet is a megabyte. A greater debt would only make the round spin.
-        self.credit -= i64::from(len.min(1 << 20));
-    }
 }
 
 pub(super) struct Round<T> {
     newcomers: List<T>,
     regulars: List<T>,
+    /// Bytes that newcomers have sent ahead of waiting regulars.
+    lead: i64,
+    crowd: u32,
 }
 
 impl<T> Default for Round<T> {
     fn default() -> Self {
-        Self { newcomers: List::default(), regulars: List::default() }
+        Self { newcomers: List::default(), regulars: List::default(), lead: 0, crowd: 0 }
     }
 }
 
@@ -43,13 +43,37 @@ pub(super) enum Step {
 impl<T> Round<T> {
     #[inline]
     pub fn join(&mut self, links: &mut Links<T>, id: Id<T>, turn: &mut Turn) {
-        *turn = Turn { in_round: true, credit: QUANTUM };
-        self.newcomers.push(links, id);
+        if turn.has_been_in && self.crowd > CROWDED {
+            self.regulars.push(links, id);
+        } else {
+            self.newcomers.push(links, id);
+            self.crowd += 1;
+        }
+        *turn = Turn { in_round: true, has_been_in: true, credit: QUANTUM };
     }
 
     #[inline]
     pub fn front(&self) -> Option<Id<T>> {
-        self.newcomers.front().or(self.regulars.front())
+        if self.is_newcomers_turn() { self.newcomers.front() } else { self.regulars.front() }
+    }
+
+    #[inline]
+    fn is_newcomers_turn(&self) -> bool {
+        self.newcomers.front().is_some()
+            && (self.lead < MAX_LEAD || self.regulars.front().is_none())
+    }
+
+    /// Counts a packet of the member at the front.
+    #[inline]
+    pub fn charge(&mut self, turn: &mut Turn, len: u32) {
+        // No real packet is a megabyte. A greater debt would only make the round spin.
+        let len = i64::from(len.min(1 << 20));
+        turn.credit -= len;
+        self.lead = match self.regulars.front() {
+            None => 0,
+            Some(_) if self.is_newcomers_turn() => self.lead + len,
+            Some(_) => (self.lead - len).max(0),
+        };
     }
 
     /// Decides on the member at the front. A newcomer that has run dry waits one round among the
@@ -65,7 +89,8 @@ impl<T> Round<T> {
         if turn.credit > 0 && waiting {
             return Step::Serve;
         }
-        let is_newcomer = self.newcomers.front().is_some();
+        let is_newcomer = self.is_newcomers_turn();
+        self.crowd -= u32::from(is_newcomer);
         if is_newcomer { &mut self.newcomers } else { &mut self.regulars }.remove(links, id);
         if turn.credit <= 0 {
             turn.credit += QUANTUM;
@@ -91,6 +116,7 @@ impl<T> Round<T> {
                 if leaves(id) { &mut *out } else { &mut *list }.push(links, id);
             }
         }
+        self.crowd = self.newcomers.iter(links).count() as u32;
     }
 
     pub fn iter<'a>(&self, links: &'a Links<T>) -> impl Iterator<Item = Id<T>> + use<'a, T> {

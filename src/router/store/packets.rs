@@ -60,17 +60,18 @@ impl<P: Packet> Packets<P> {
         Self { entries: Vec::new(), free: None, bytes: 0, memory: 0, stats: Stats::default() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hold(&mut self, packet: P, ticket: Ticket) -> Slot {
         self.bytes += u64::from(ticket.len);
         self.memory += ticket.memory;
         self.stats.count_received(ticket.tally, ticket.len);
-        let entry = Entry { packet: Some(packet), ticket, next: None };
-        let Some(id) = self.free else {
-            self.entries.push(entry);
-            return Slot(Id::new(self.entries.len() - 1));
-        };
-        self.free = std::mem::replace(&mut self.entries[id.index()], entry).next;
+        let id = self.free.unwrap_or_else(|| {
+            self.entries.push(Entry { packet: None, ticket, next: None });
+            Id::new(self.entries.len() - 1)
+        });
+        let entry = &mut self.entries[id.index()];
+        self.free = entry.next.take();
+        (entry.packet, entry.ticket) = (Some(packet), ticket);
         Slot(id)
     }
 
