@@ -182,6 +182,13 @@ impl BlockHeader {
         self.layer.spatial == MESSAGE
     }
 
+    /// What tells the block from the others of its flow.
+    #[inline]
+    pub(crate) fn name(&self) -> [u32; 3] {
+        let Layer { spatial, temporal, quality } = self.layer;
+        [self.stream, self.index, u32::from_le_bytes([spatial, temporal, quality, self.view])]
+    }
+
     pub(crate) fn place(&self) -> Place {
         Place { layer: self.layer, independent: self.independent }
     }

@@ -59,7 +59,7 @@ pub enum Framing {
 }
 
 /// What was found in a frame. Offsets count from its first byte.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Frame {
     /// The VLAN ids and the PPPoE session. Equal addresses on different circuits are different hosts.
     pub circuit: u64,
@@ -70,7 +70,7 @@ pub(crate) struct Frame {
     pub ip: Option<Ip>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Ip {
     pub at: usize,
     pub is_v6: bool,
@@ -102,6 +102,38 @@ impl Frame {
         let mut frame = Self::default();
         frame.fill(bytes, 0, framing);
         frame
+    }
+
+    /// What `parse` gives for the commonest frame: Ethernet, then a whole IPv4 datagram without
+    /// options. `None` for any other.
+    #[inline(always)]
+    pub fn parse_plain(bytes: &[u8], framing: Framing) -> Option<Self> {
+        const VERSION_AND_LENGTH: u8 = 0x45;
+        const MORE_FRAGMENTS_AND_OFFSET: u16 = 0x3fff;
+        const START: usize = ETHERNET_HEADER + IPV4_HEADER;
+        let (ethernet, ip) = bytes.first_chunk::<START>()?.split_at(ETHERNET_HEADER);
+        let end = ETHERNET_HEADER + usize::from(be16(ip, 2)?);
+        if framing != Framing::Ethernet
+            || be16(ethernet, 12)? != ether_type::IPV4
+            || ip[0] != VERSION_AND_LENGTH
+            || be16(ip, 6)? & MORE_FRAGMENTS_AND_OFFSET != 0
+            || end < START
+        {
+            return None;
+        }
+        Some(Self {
+            circuit: 0,
+            source: mapped(be32(ip, 12)?),
+            destination: mapped(be32(ip, 16)?),
+            ether_type: ether_type::IPV4,
+            ip: Some(Ip {
+                at: ETHERNET_HEADER,
+                is_v6: false,
+                protocol: ip[9],
+                payload: START..end,
+                fragment: None,
+            }),
+        })
     }
 
     /// Parses a frame that starts at `at`, as inside a tunnel.
@@ -164,8 +196,8 @@ impl Frame {
         if ip.version() != 4 || start < at + IPV4_HEADER || end < start {
             return None;
         }
-        self.source = ip.src_addr().to_ipv6_mapped().to_bits();
-        self.destination = ip.dst_addr().to_ipv6_mapped().to_bits();
+        self.source = mapped(ip.src_addr().to_bits());
+        self.destination = mapped(ip.dst_addr().to_bits());
         let first = ip.frag_offset() == 0;
         let fragment =
             (ip.more_frags() || !first).then(|| Fragment { id: ip.ident().into(), first });
@@ -230,7 +262,7 @@ impl Ip {
     }
 
     /// The source and destination port, for protocols that have them.
-    #[inline]
+    #[inline(always)]
     pub fn ports(&self, bytes: &[u8]) -> Option<(u16, u16)> {
         use protocol::{DCCP, SCTP, TCP, UDP, UDP_LITE};
         if !matches!(self.protocol, TCP | UDP | DCCP | SCTP | UDP_LITE) {
@@ -240,7 +272,7 @@ impl Ip {
         Some((be16(header, 0)?, be16(header, 2)?))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn transport(&self, bytes: &[u8]) -> Option<Transport> {
         let Range { start, end } = self.payload;
         match self.protocol {
@@ -277,6 +309,12 @@ pub(crate) fn ip_address(bits: u128) -> IpAddr {
     address.to_ipv4_mapped().map_or(IpAddr::V6(address), |v4: Ipv4Addr| v4.into())
 }
 
+/// Maps an IPv4 address into IPv6.
+#[inline]
+fn mapped(address: u32) -> u128 {
+    0xffff << 32 | u128::from(address)
+}
+
 /// Puts a MAC address in the discard prefix 100::/64 (RFC 6666), which no host has.
 #[inline]
 fn mac([a, b, c, d, e, f]: [u8; 6]) -> u128 {
@@ -299,6 +337,24 @@ mod tests {
     fn the_payload_is_found_behind_tags_pppoe_and_extension_headers() {
         for frame in samples::wrappings(b"hello") {
             assert_eq!(udp_data(&frame), Some(&b"hello"[..]), "{frame:02x?}");
+        }
+    }
+
+    #[test]
+    fn the_plain_parse_agrees_with_the_full_one_whatever_byte_is_changed() {
+        let sample = samples::udp(false, b"hello");
+        assert!(Frame::parse_plain(&sample, Framing::Ethernet).is_some());
+        assert!(Frame::parse_plain(&sample, Framing::Ip).is_none());
+        for at in 0..sample.len() {
+            for value in 0..=u8::MAX {
+                let mut bytes = sample.clone();
+                bytes[at] = value;
+                for bytes in [&bytes[..], &bytes[..at]] {
+                    if let Some(plain) = Frame::parse_plain(bytes, Framing::Ethernet) {
+                        assert_eq!(plain, Frame::parse(bytes, Framing::Ethernet));
+                    }
+                }
+            }
         }
     }
 

@@ -26,13 +26,7 @@ impl Blocks {
         payload: u32,
         len: u32,
     ) -> Verdict {
-        let layer = u32::from_be_bytes([
-            header.layer.spatial,
-            header.layer.temporal,
-            header.layer.quality,
-            header.view,
-        ]);
-        let key = label.flow.and((header.stream, header.index, layer));
+        let key = label.flow.and_all(header.name());
         let known = self.tables.transfers.find(key);
         let Some(id) = known.or_else(|| {
             let block = Block {
@@ -45,7 +39,8 @@ impl Blocks {
                 ring: None,
             };
             let stream = label.flow.and(header.stream);
-            let stretch = header.expires.then(|| stream.and((header.index, header.view)));
+            let stretch =
+                header.expires.then(|| stream.and_all([header.index, header.view.into(), 0]));
             let id = self.enter(
                 label,
                 (key, stream, stretch),

@@ -163,7 +163,7 @@ impl Connection {
     }
 
     fn enter(&mut self, now: Time, header: &BlockHeader, appraiser: &Appraiser) -> Mark {
-        let key = Key::default().and((header.stream, header.index, header.layer, header.view));
+        let key = Key::default().and_all(header.name());
         let known = self.blocks.iter().position(|block| block.is_some_and(|block| block.0 == key));
         self.blocks[..=known.unwrap_or(INTERLEAVED - 1)].rotate_right(1);
         // At offset 0 the block starts afresh: messages and resent blocks use their names again.

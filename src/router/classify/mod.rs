@@ -16,6 +16,9 @@ use crate::wire::block::{BlockHeader, HeaderError};
 use crate::wire::frame::{self, Frame, Framing, Ip, Transport, protocol};
 use crate::wire::layer::Layer;
 
+/// Keeps an Ethernet type apart from an IP protocol of the same number in a flow's name.
+const NOT_IP: u32 = 1;
+
 pub(super) struct Label {
     pub flow: Key,
     /// The inside host.
@@ -67,26 +70,41 @@ impl Classifier {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn label(&mut self, now: Time, bytes: &[u8], framing: Framing, stats: &mut Stats) -> Label {
-        let frame = Frame::parse(bytes, framing);
+        match Frame::parse_plain(bytes, framing) {
+            Some(frame) => self.label_frame(now, bytes, &frame, stats),
+            None => self.label_any(now, bytes, framing, stats),
+        }
+    }
+
+    #[inline(never)]
+    fn label_any(&mut self, now: Time, bytes: &[u8], framing: Framing, stats: &mut Stats) -> Label {
+        self.label_frame(now, bytes, &Frame::parse(bytes, framing), stats)
+    }
+
+    /// Inlined, so that the copy for plain frames has constant offsets and no `Frame` in memory.
+    #[inline(always)]
+    fn label_frame(&mut self, now: Time, bytes: &[u8], frame: &Frame, stats: &mut Stats) -> Label {
         let (inside, outside) = match self.direction {
             Direction::Up => (frame.source, frame.destination),
             Direction::Down => (frame.destination, frame.source),
         };
-        let host = self.seed.and((inside, frame.circuit));
+        let host = self.seed.and(inside).and(frame.circuit);
+        let pair = host.and(outside);
         let Some(ip) = &frame.ip else {
-            let flow = host.and((outside, frame.ether_type));
+            let flow = pair.and_all([0, frame.ether_type.into(), NOT_IP]);
             return Label { flow, host, ip_at: None, kind: Kind::Ordinary };
         };
         let (from, to) = ip.ports(bytes).unwrap_or_default();
-        let mut flow = host.and((outside, ip.protocol, from, to));
+        let mut flow = pair.and_all([u32::from(from) << 16 | u32::from(to), ip.protocol.into(), 0]);
         let mut kind = match ip.transport(bytes) {
             Some(transport) if self.reads_blocks => self.read(now, flow, bytes, transport, stats),
             _ => Kind::Ordinary,
         };
+        let source = frame.source;
         if matches!(kind, Kind::Datagram { .. } | Kind::Segment(_))
-            && !self.trust.includes(|| frame::ip_address(frame.source))
+            && !self.trust.includes(move || frame::ip_address(source))
         {
             stats.untrusted += 1;
             kind = Kind::Ordinary;
@@ -94,13 +112,13 @@ impl Classifier {
         if let Some(fragment) = ip.fragment {
             // In IPv6 the protocol of a later fragment may be an extension header's.
             let protocol = if ip.is_v6 { protocol::FRAGMENT } else { ip.protocol };
-            let datagram = host.and((outside, protocol, fragment.id));
+            let datagram = pair.and_all([fragment.id, protocol.into(), 0]);
             (flow, kind) = self.join_fragments(now, datagram, ip, flow, kind);
         }
         Label { flow, host, ip_at: ip.at.try_into().ok(), kind }
     }
 
-    #[inline]
+    #[inline(always)]
     fn read(
         &mut self,
         now: Time,

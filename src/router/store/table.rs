@@ -1,7 +1,7 @@
 //! Items that are found by key once and by index from then on.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hash, Hasher};
+use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
 use std::marker::PhantomData;
 use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
@@ -43,11 +43,16 @@ impl<T> PartialEq for Id<T> {
 pub struct Key(pub u64);
 
 impl Key {
-    /// The key of something named by `name` within this.
+    /// The key of something named by `name` within this. It takes one folded multiply.
     #[inline]
-    pub fn and(self, name: impl Hash) -> Self {
-        use std::hash::BuildHasher;
-        Self(foldhash::quality::FixedState::with_seed(self.0).hash_one(name))
+    pub fn and(self, name: impl Into<u128>) -> Self {
+        Self(foldhash::fast::FixedState::with_seed(self.0).hash_one(name.into()))
+    }
+
+    /// The same for a name in parts.
+    #[inline]
+    pub fn and_all(self, [a, b, c]: [u32; 3]) -> Self {
+        self.and(u128::from(a) | u128::from(b) << 32 | u128::from(c) << 64)
     }
 }
 
