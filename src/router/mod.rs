@@ -111,11 +111,18 @@ impl<P: Packet> Router<P> {
     }
 
     /// The next packet that may leave by `now`. Call it until it gives none.
+    #[inline]
     pub fn dequeue(&mut self, now: Duration) -> Option<P> {
         let now = self.advance(now.into());
         if now < self.shaper.next().max(self.retry_at) {
             return None;
         }
+        self.send(now)
+    }
+
+    /// Not inlined, so that a call that finds the link busy costs only its comparisons.
+    #[inline(never)]
+    fn send(&mut self, now: Time) -> Option<P> {
         let Some(slot) = self.packets.pop(&mut self.line).or_else(|| self.pop_class(now)) else {
             self.shaper.rest(now);
             self.retry_at = now + RETRY;
@@ -172,6 +179,7 @@ impl<P: Packet> Router<P> {
         self.now
     }
 
+    #[inline(never)]
     fn review(&mut self, now: Time) {
         let elapsed = now - std::mem::replace(&mut self.reviewed, now);
 
