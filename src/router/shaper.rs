@@ -9,8 +9,24 @@ const CATCH_UP: Span = Span::from_millis(20);
 /// Times per byte are kept in units of 2^-32 ns, so that rounding never adds up.
 const FRACTION_BITS: u32 = 32;
 
+/// The time that the link takes for a byte.
+#[derive(Clone, Copy)]
+pub(super) struct Pace(u64);
+
+impl Pace {
+    pub fn of(rate: Rate) -> Self {
+        Self((8_000_000_000u128 << FRACTION_BITS).div_ceil(rate.bits_per_second().into()) as u64)
+    }
+
+    #[inline]
+    pub fn time_for(self, bytes: u64) -> Span {
+        let nanos = (u128::from(bytes) * u128::from(self.0)) >> FRACTION_BITS;
+        Span::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+    }
+}
+
 pub(super) struct Shaper {
-    per_byte: u64,
+    pace: Pace,
     next: Time,
     fraction: u32,
     idle_since: Option<Time>,
@@ -18,15 +34,13 @@ pub(super) struct Shaper {
 
 impl Shaper {
     pub fn new(rate: Rate) -> Self {
-        let per_byte = (8_000_000_000u128 << FRACTION_BITS).div_ceil(rate.bits_per_second().into());
-        Self { per_byte: per_byte as u64, next: Time::default(), fraction: 0, idle_since: None }
+        Self { pace: Pace::of(rate), next: Time::default(), fraction: 0, idle_since: None }
     }
 
     /// How long the link takes for `bytes`.
     #[inline]
     pub fn time_for(&self, bytes: u64) -> Span {
-        let nanos = (u128::from(bytes) * u128::from(self.per_byte)) >> FRACTION_BITS;
-        Span::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+        self.pace.time_for(bytes)
     }
 
     /// When the next packet may leave.
@@ -53,7 +67,7 @@ impl Shaper {
 
     #[inline]
     pub fn charge(&mut self, now: Time, len: u32) {
-        let exact = u128::from(len) * u128::from(self.per_byte) + u128::from(self.fraction);
+        let exact = u128::from(len) * u128::from(self.pace.0) + u128::from(self.fraction);
         self.fraction = exact as u32;
         self.next =
             self.next.max(now - CATCH_UP) + Span::from_nanos((exact >> FRACTION_BITS) as u64);

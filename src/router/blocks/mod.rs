@@ -25,10 +25,11 @@ use self::floor::Floor;
 use self::plan::{Lane, Plan};
 use self::ranking::Ranking;
 pub(super) use self::table::Transfer;
-use self::table::{Block, State, Stream, Tables};
+use self::table::{Block, Connection, State, Tables};
 use super::claim::{Appraiser, Claim, Tier};
 use super::classify::Label;
 use super::rule::Rule;
+use super::shaper::Pace;
 use super::split::MediaRate;
 use super::stats::DropReason;
 use super::store::{Id, Key, Packets, Queue, Slot};
@@ -37,7 +38,7 @@ use crate::units::{Span, Time};
 
 pub(super) struct Blocks {
     appraiser: Appraiser,
-    nanos_per_byte: f64,
+    pace: Pace,
     pub rate: MediaRate,
     /// Whether the rule in force reads priorities.
     by_priority: bool,
@@ -67,7 +68,7 @@ impl Blocks {
     pub fn new(config: &Config, rule: &'static dyn Rule, rate: MediaRate) -> Self {
         Self {
             appraiser: Appraiser::new(&config.policy),
-            nanos_per_byte: config.rate.bytes_per_nano().recip(),
+            pace: Pace::of(config.rate),
             rate,
             by_priority: false,
             tables: Tables::default(),
@@ -166,7 +167,8 @@ impl Blocks {
         }
         let slot = self.drain(id, |transfer, _| packets.pop(&mut transfer.queue))?;
         let transfer = &mut self.tables.transfers[id];
-        let spent = if transfer.need() == 0 { u32::MAX } else { packets.ticket(&slot).len };
+        let is_done = transfer.queue.bytes == 0 && transfer.unarrived() == 0;
+        let spent = if is_done { u32::MAX } else { packets.ticket(&slot).len };
         self.plan.spend(id, transfer, spent);
         if transfer.state == State::Waiting && !transfer.queue.is_empty() {
             self.rank(now, id, packets);
@@ -184,7 +186,7 @@ impl Blocks {
     ) -> Option<Slot> {
         let (congested, patience) = (self.is_congested(), self.ranking.rule().patience());
 
-        let slot = self.drain(id, |transfer, stream| match &mut stream.connection {
+        let slot = self.drain(id, |transfer, connection| match connection {
             Some(connection) => {
                 connection.codel.pop(now, congested, None, &mut transfer.queue, packets)
             }
@@ -200,7 +202,7 @@ impl Blocks {
         if is_tcp && after > 0 {
             self.floor.move_to_back(id);
         }
-        if self.renew_claim(id) || after == 0 || !self.by_priority {
+        if (is_tcp && self.renew_claim(id)) || after == 0 || !self.by_priority {
             self.rank(now, id, packets);
         }
         if overdue {
@@ -237,13 +239,12 @@ impl Blocks {
         Some(id)
     }
 
-    #[inline]
+    #[inline(always)]
     fn append<P: Packet>(&mut self, id: Id<Transfer>, more: Queue, packets: &mut Packets<P>) {
         self.join_round(id);
-        let host = self.tables.host_of(id);
-        self.tables.hosts[host].memory += more.memory;
-        self.memory += more.memory;
         let transfer = &mut self.tables.transfers[id];
+        self.tables.hosts[transfer.host].memory += more.memory;
+        self.memory += more.memory;
         if transfer.block.is_none() && transfer.queue.is_empty() {
             self.floor.join(id);
         }
@@ -251,20 +252,23 @@ impl Blocks {
     }
 
     /// Lets `take` remove packets from a transfer, and keeps the sums right.
-    #[inline]
+    #[inline(always)]
     fn drain<T>(
         &mut self,
         id: Id<Transfer>,
-        take: impl FnOnce(&mut Transfer, &mut Stream) -> T,
+        take: impl FnOnce(&mut Transfer, Option<&mut Connection>) -> T,
     ) -> T {
         let transfer = &mut self.tables.transfers[id];
-        let stream = &mut self.tables.streams[transfer.stream];
+        let mut connection = match transfer.block {
+            Some(_) => None,
+            None => self.tables.streams[transfer.stream].connection.as_deref_mut(),
+        };
         let (before, count) = (transfer.queue.memory, transfer.queue.packets);
-        let taken = take(transfer, stream);
+        let taken = take(transfer, connection.as_deref_mut());
         let freed = before - transfer.queue.memory;
-        self.tables.hosts[stream.host].memory -= freed;
+        self.tables.hosts[transfer.host].memory -= freed;
         self.memory -= freed;
-        if let Some(connection) = &mut stream.connection {
+        if let Some(connection) = connection {
             connection.loans.pop(count - transfer.queue.packets);
             if freed > 0 && transfer.queue.is_empty() {
                 self.floor.leave(id);
@@ -275,6 +279,6 @@ impl Blocks {
 
     #[inline]
     fn time_for(&self, bytes: u64) -> Span {
-        Span::from_nanos((bytes as f64 * self.nanos_per_byte) as u64)
+        self.pace.time_for(bytes)
     }
 }

@@ -34,6 +34,8 @@ impl Quota {
 /// A block on UDP, or the blocks that follow each other on one TCP connection.
 pub(in crate::router) struct Transfer {
     pub(super) stream: Id<Stream>,
+    /// The stream's host, so that a packet on UDP need not touch the stream.
+    pub(super) host: Id<Host>,
     pub(super) queue: Queue,
     pub(super) claim: Claim,
     /// P, when it was last ranked.
@@ -123,8 +125,8 @@ impl Transfer {
     /// Link bytes of the packets that have yet to come in.
     #[inline]
     pub fn unarrived(&self) -> u64 {
-        self.block.map_or(0, |block| {
-            let left = block.length.saturating_sub(block.arrived);
+        self.block.as_ref().filter(|block| block.arrived < block.length).map_or(0, |block| {
+            let left = block.length - block.arrived;
             // The first packets may be short ones, such as parameter sets.
             let per_packet = block.per_packet.max(if block.arrived < 2048 { 512 } else { 1 });
             u64::from(left)
@@ -150,7 +152,7 @@ impl Transfer {
 impl Tables {
     #[inline]
     pub fn host_of(&self, id: Id<Transfer>) -> Id<Host> {
-        self.streams[self.transfers[id].stream].host
+        self.transfers[id].host
     }
 
     /// Enters a transfer under `key`, in the stream `stream_key`, unless there is no room.
@@ -182,6 +184,7 @@ impl Tables {
         let (queue, state) = (Queue::default(), State::Waiting);
         let transfer = Transfer {
             stream,
+            host,
             queue,
             claim,
             priority: 1.0,

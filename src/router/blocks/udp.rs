@@ -71,7 +71,7 @@ impl Blocks {
         claim.expires && claim.due < time
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push_datagram<P: Packet>(
         &mut self,
         now: Time,
