@@ -91,24 +91,28 @@ impl Blocks {
         }
         let (place, begun) = (transfer.place(), transfer.block.is_some_and(|block| block.begun));
         let mut group = std::mem::take(&mut self.group);
-        group.extend(self.tables.siblings(id).filter(|&other| {
+        let mut has_base = transfer.claim.base;
+        for other in self.tables.siblings(id) {
             let lower = &self.tables.transfers[other];
+            has_base |= lower.claim.base;
             // Packets that are overdue upstream are not the router's to wait for.
-            let outstanding =
-                !lower.queue.is_empty() || (lower.unarrived() > 0 && !self.is_hopeless(now, lower));
-            lower.state == State::Waiting && place.needs(lower.place().layer) && outstanding
-        }));
+            let is_outstanding = || {
+                !lower.queue.is_empty() || (lower.unarrived() > 0 && !self.is_hopeless(now, lower))
+            };
+            if lower.state == State::Waiting && place.needs(lower.place().layer) && is_outstanding()
+            {
+                group.push(other);
+            }
+        }
         group.push(id);
         let members = group.iter().map(|&member| &self.tables.transfers[member]);
         let (here, need) =
             members.fold((0, 0), |sum, member| (sum.0 + member.queue.bytes, sum.1 + member.need()));
         // A base block that has not shown up yet will go first when it does.
-        let is_base = |other| self.tables.transfers[other].claim.base;
-        let has_base = is_base(id) || self.tables.siblings(id).any(is_base);
         let expected = if has_base { 0 } else { self.tables.streams[transfer.stream].last_base };
         // A base block may also push started enhancement blocks past their deadlines, unless its
         // host is gaining on others already.
-        let may_push = is_base(id)
+        let may_push = transfer.claim.base
             && self.plan.bases_have_slack(now, transfer.claim.due, need, self.rate.sure)
             && self.ranking.is_least_served(&self.tables, id);
         if (begun || here * EVIDENCE >= need)

@@ -70,8 +70,16 @@ pub(super) struct Block {
     pub overhead: u16,
     /// It has been planned, or another that needs it has.
     pub begun: bool,
-    /// For a block that expires: its stretch, and the next block in the ring of that stretch.
-    pub ring: Option<(Key, Id<Transfer>)>,
+    /// Only a block that expires is in one.
+    pub ring: Option<Ring>,
+}
+
+/// A block's place in the ring of the blocks of its stretch.
+#[derive(Clone, Copy)]
+pub(super) struct Ring {
+    stretch: Key,
+    previous: Id<Transfer>,
+    next: Id<Transfer>,
 }
 
 /// A stream of blocks on UDP, or a TCP connection.
@@ -168,9 +176,12 @@ impl Tables {
         let (streams, transfers) =
             host.map_or((0, 0), |id| (self.hosts[id].streams, self.hosts[id].transfers));
         let sibling = stretch.and_then(|stretch| self.stretches.get(&stretch).copied());
+        // A stretch is no larger than its stream, which spares nearly every block the count.
+        let may_be_full =
+            stream.is_some_and(|id| self.streams[id].transfers as usize >= MAX_STRETCH);
         if !TRANSFERS.admits(self.transfers.len(), transfers)
             || (stream.is_none() && !STREAMS.admits(self.streams.len(), streams))
-            || sibling.is_some_and(|id| self.siblings(id).count() + 1 >= MAX_STRETCH)
+            || sibling.is_some_and(|id| may_be_full && self.siblings(id).count() + 1 >= MAX_STRETCH)
         {
             return None;
         }
@@ -195,29 +206,26 @@ impl Tables {
             block,
         };
         let id = self.transfers.insert(key, transfer);
-        match (stretch, sibling) {
-            (Some(stretch), Some(sibling)) => {
-                self.link(id, stretch, self.next_in_ring(sibling).unwrap_or(sibling));
-                self.link(sibling, stretch, id);
-            }
-            (Some(stretch), None) => {
-                self.link(id, stretch, id);
+        if let (Some(stretch), Some(block)) = (stretch, &mut self.transfers[id].block) {
+            block.ring = Some(Ring { stretch, previous: id, next: id });
+            if let Some(sibling) = sibling {
+                self.link(id, self.next_in_ring(sibling).unwrap_or(sibling));
+                self.link(sibling, id);
+            } else {
                 self.stretches.insert(stretch, id);
             }
-            (None, _) => {}
         }
         Some(id)
     }
 
     /// Removes a transfer that holds no packet and is neither ranked nor planned.
     pub fn forget(&mut self, id: Id<Transfer>) {
-        if let Some((stretch, next)) = self.transfers[id].block.and_then(|block| block.ring) {
-            match self.siblings(id).last() {
-                Some(previous) => {
-                    self.link(previous, stretch, next);
-                    self.stretches.entry(stretch).and_modify(|first| *first = next);
-                }
-                None => drop(self.stretches.remove(&stretch)),
+        if let Some(&mut Ring { stretch, previous, next }) = self.ring(id) {
+            if next == id {
+                self.stretches.remove(&stretch);
+            } else {
+                self.link(previous, next);
+                self.stretches.entry(stretch).and_modify(|first| *first = next);
             }
         }
         let (stream_id, host_id) = (self.transfers[id].stream, self.host_of(id));
@@ -244,12 +252,19 @@ impl Tables {
 
     #[inline]
     pub fn next_in_ring(&self, id: Id<Transfer>) -> Option<Id<Transfer>> {
-        Some(self.transfers[id].block.as_ref()?.ring?.1)
+        Some(self.transfers[id].block.as_ref()?.ring?.next)
     }
 
-    fn link(&mut self, id: Id<Transfer>, stretch: Key, next: Id<Transfer>) {
-        if let Some(block) = &mut self.transfers[id].block {
-            block.ring = Some((stretch, next));
+    fn ring(&mut self, id: Id<Transfer>) -> Option<&mut Ring> {
+        self.transfers[id].block.as_mut()?.ring.as_mut()
+    }
+
+    fn link(&mut self, previous: Id<Transfer>, next: Id<Transfer>) {
+        if let Some(ring) = self.ring(previous) {
+            ring.next = next;
+        }
+        if let Some(ring) = self.ring(next) {
+            ring.previous = previous;
         }
     }
 }
