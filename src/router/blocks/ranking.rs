@@ -3,6 +3,8 @@
 //! Equals take turns by start-time fair queuing (Goyal, Vin and Cheng 1996): each has a tag that
 //! grows with its bytes over its weight, and the lowest tag goes first.
 
+use std::cmp::Ordering;
+
 use super::cap::Cap;
 use super::table::{Host, Stream, Tables, Transfer};
 use crate::router::Config;
@@ -12,6 +14,35 @@ use crate::router::store::{Heap, Id, Positions};
 
 /// Tags count in these parts of a byte, so that small packets are not rounded away.
 const TAG_SCALE: f32 = 16.0;
+
+/// Where a stream or host stands: by rank, and by tag among equals.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Order {
+    rank: Rank,
+    tag: u64,
+}
+
+impl Order {
+    /// As one number it compares without a branch, which in a heap could not be predicted.
+    #[inline]
+    fn number(self) -> u128 {
+        u128::from(self.rank.0) << 64 | u128::from(self.tag)
+    }
+}
+
+impl Ord for Order {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.number().cmp(&other.number())
+    }
+}
+
+impl PartialOrd for Order {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 /// A stream among the streams of its host, or a host among hosts.
 #[derive(Default)]
@@ -37,7 +68,7 @@ pub(super) struct Ranking {
     policy_rule: &'static dyn Rule,
     congested: bool,
     /// Waiting hosts that the cap does not hold back.
-    free: Heap<(Rank, u64), Host>,
+    free: Heap<Order, Host>,
     turn: u64,
     cap: Cap,
     /// How many of the transfers are base blocks at stake.
@@ -178,7 +209,7 @@ impl Ranking {
         host.member.priority += priority - std::mem::replace(&mut stream.member.priority, priority);
         match best {
             Some((rank, _)) => {
-                let key = (self.rule().lead(rank), stream.member.tag);
+                let key = Order { rank: self.rule().lead(rank), tag: stream.member.tag };
                 host.waiting.set(&mut self.stream_at, id, key);
             }
             None => host.waiting.remove(&mut self.stream_at, id),
@@ -191,9 +222,9 @@ impl Ranking {
         let host = &mut tables.hosts[id];
         match host.waiting.first() {
             Some(_) if self.cap.holds(id) => {}
-            Some(((rank, _), _)) => {
+            Some((Order { rank, .. }, _)) => {
                 self.cap.join(id, &mut host.usage);
-                self.free.set(&mut self.host_at, id, (rank, host.member.tag));
+                self.free.set(&mut self.host_at, id, Order { rank, tag: host.member.tag });
             }
             None => {
                 self.cap.leave(id);

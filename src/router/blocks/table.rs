@@ -3,7 +3,7 @@
 use super::cap::Usage;
 use super::loans::Loans;
 use super::plan::Lane;
-use super::ranking::Member;
+use super::ranking::{Member, Order};
 use crate::router::claim::Claim;
 use crate::router::classify::Label;
 use crate::router::codel::Codel;
@@ -106,7 +106,7 @@ pub(super) struct Host {
     pub streams: u32,
     transfers: u32,
     pub memory: u32,
-    pub waiting: Heap<(Rank, u64), Stream>,
+    pub waiting: Heap<Order, Stream>,
     pub member: Member,
     /// The turn being served among its streams.
     pub turn: u64,

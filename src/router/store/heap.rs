@@ -73,27 +73,32 @@ impl<K: Ord + Copy, T> Heap<K, T> {
 
     /// Moves the hole at `at` up or down until `entry` fits in it.
     fn settle(&mut self, positions: &mut Positions, mut at: usize, entry: (K, Id<T>)) {
-        let entries = &mut self.entries[..];
+        let (entries, positions) = (&mut self.entries[..], &mut positions.0[..]);
+        let mut put = |entries: &mut [(K, Id<T>)], at: usize, entry: (K, Id<T>)| {
+            entries[at] = entry;
+            positions[entry.1.index()] = at as u32;
+        };
         let start = at;
         while at > 0 && entry.0 < entries[(at - 1) / 2].0 {
-            entries[at] = entries[(at - 1) / 2];
-            positions.0[entries[at].1.index()] = at as u32;
+            put(entries, at, entries[(at - 1) / 2]);
             at = (at - 1) / 2;
         }
-        while at >= start && 2 * at + 1 < entries.len() {
-            let left = 2 * at + 1;
-            let right_is_less =
-                entries.get(left + 1).is_some_and(|right| right.0 < entries[left].0);
-            let child = left + usize::from(right_is_less);
-            if entries[child].0 >= entry.0 {
-                break;
+        if at == start {
+            loop {
+                let left = 2 * at + 1;
+                let child = match entries.get(left..) {
+                    Some([left_entry, right, ..]) => left + usize::from(right.0 < left_entry.0),
+                    Some([_]) => left,
+                    _ => break,
+                };
+                if entries[child].0 >= entry.0 {
+                    break;
+                }
+                put(entries, at, entries[child]);
+                at = child;
             }
-            entries[at] = entries[child];
-            positions.0[entries[at].1.index()] = at as u32;
-            at = child;
         }
-        entries[at] = entry;
-        positions.0[entry.1.index()] = at as u32;
+        put(entries, at, entry);
     }
 }
 
