@@ -219,12 +219,14 @@ impl Blocks {
         let Some(front) = packets.front(&transfer.queue) else {
             return self.ranking.withdraw(&mut self.tables, id);
         };
+        // A rule that goes by P has no use for the serial, and reading it is a cache miss.
+        let serial = if self.by_priority { 0 } else { front.serial };
         let mut standing =
             self.appraiser.standing(now, &transfer.claim, self.time_for(transfer.need()));
         if transfer.block.is_some_and(|block| block.begun) {
             standing.tier = standing.tier.min(Tier::Begun);
         }
-        self.ranking.place(&mut self.tables, id, &standing, front.serial);
+        self.ranking.place(&mut self.tables, id, &standing, serial);
     }
 
     fn enter(

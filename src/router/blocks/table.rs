@@ -32,6 +32,9 @@ impl Quota {
 }
 
 /// A block on UDP, or the blocks that follow each other on one TCP connection.
+///
+/// It fills two cache lines, and would straddle three if it were not aligned.
+#[repr(align(64))]
 pub(in crate::router) struct Transfer {
     pub(super) stream: Id<Stream>,
     /// The stream's host, so that a packet on UDP need not touch the stream.

@@ -20,6 +20,7 @@ pub(super) struct Rank(pub u64);
 
 pub(super) trait Rule: Sync {
     /// The rank of a block whose first waiting packet was the `serial`th to arrive.
+    /// A rule that reads priorities is not told the serial.
     fn rank(&self, standing: &Standing, serial: u64) -> Rank;
 
     /// The rank of a stream whose best block has rank `best`.

@@ -40,6 +40,8 @@ impl Queue {
     }
 }
 
+/// A packet has left the cache by the time it is sent. Aligned, its entry is one miss and not two.
+#[repr(align(64))]
 struct Entry<P> {
     packet: Option<P>,
     ticket: Ticket,

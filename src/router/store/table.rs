@@ -79,14 +79,16 @@ impl Hasher for Unhashed {
 pub type KeyMap<V> = HashMap<Key, V, BuildHasherDefault<Unhashed>>;
 
 pub struct Table<T> {
-    slots: Vec<(Key, T)>,
+    slots: Vec<T>,
+    /// Apart from the items, which so keep their alignment without padding.
+    keys: Vec<Key>,
     free: Vec<Id<T>>,
     ids: KeyMap<Id<T>>,
 }
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self { slots: Vec::new(), free: Vec::new(), ids: KeyMap::default() }
+        Self { slots: Vec::new(), keys: Vec::new(), free: Vec::new(), ids: KeyMap::default() }
     }
 }
 
@@ -102,15 +104,18 @@ impl<T> Table<T> {
     }
 
     pub fn key(&self, id: Id<T>) -> Key {
-        self.slots[id.index()].0
+        self.keys[id.index()]
     }
 
     /// Enters an item under a key that is not in use.
     pub fn insert(&mut self, key: Key, item: T) -> Id<T> {
         let id = self.free.pop().unwrap_or(Id::new(self.slots.len()));
         match self.slots.get_mut(id.index()) {
-            Some(slot) => *slot = (key, item),
-            None => self.slots.push((key, item)),
+            Some(slot) => (*slot, self.keys[id.index()]) = (item, key),
+            None => {
+                self.slots.push(item);
+                self.keys.push(key);
+            }
         }
         self.ids.insert(key, id);
         id
@@ -129,13 +134,13 @@ impl<T> Index<Id<T>> for Table<T> {
 
     #[inline]
     fn index(&self, id: Id<T>) -> &T {
-        &self.slots[id.index()].1
+        &self.slots[id.index()]
     }
 }
 
 impl<T> IndexMut<Id<T>> for Table<T> {
     #[inline]
     fn index_mut(&mut self, id: Id<T>) -> &mut T {
-        &mut self.slots[id.index()].1
+        &mut self.slots[id.index()]
     }
 }
