@@ -151,8 +151,7 @@ impl Blocks {
     /// The host pays for the whole block now, so that the cap never stops one half-way.
     fn promise(&mut self, id: Id<Transfer>, lane: Lane, in_turn: bool) {
         let need = self.tables.transfers[id].need();
-        self.ranking.charge(&mut self.tables, id, need, in_turn);
-        self.ranking.withdraw(&mut self.tables, id);
+        self.ranking.charge_and_withdraw(&mut self.tables, id, need, in_turn);
         let transfer = &mut self.tables.transfers[id];
         if let Some(block) = &mut transfer.block {
             block.begun = true;

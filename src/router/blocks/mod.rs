@@ -196,14 +196,20 @@ impl Blocks {
         let (after, is_tcp) = (transfer.queue.packets, transfer.block.is_none());
         let ticket = *packets.ticket(&slot);
         let overdue = !is_tcp && patience.is_some_and(|patience| now - ticket.arrived > patience);
-        if !overdue {
-            self.ranking.charge(&mut self.tables, id, ticket.len.into(), in_turn);
-        }
-        if is_tcp && after > 0 {
-            self.floor.move_to_back(id);
-        }
-        if (is_tcp && self.renew_claim(id)) || after == 0 || !self.by_priority {
-            self.rank(now, id, packets);
+        if after == 0 && overdue {
+            self.ranking.withdraw(&mut self.tables, id);
+        } else if after == 0 {
+            self.ranking.charge_and_withdraw(&mut self.tables, id, ticket.len.into(), in_turn);
+        } else {
+            if !overdue {
+                self.ranking.charge(&mut self.tables, id, ticket.len.into(), in_turn);
+            }
+            if is_tcp {
+                self.floor.move_to_back(id);
+            }
+            if (is_tcp && self.renew_claim(id)) || !self.by_priority {
+                self.rank(now, id, packets);
+            }
         }
         if overdue {
             packets.discard(slot, DropReason::QueueDelay);

@@ -141,11 +141,33 @@ impl Ranking {
     #[inline]
     pub fn withdraw(&mut self, tables: &mut Tables, id: Id<Transfer>) {
         if self.holds(id) {
-            self.at_stake -= usize::from(std::mem::take(&mut tables.transfers[id].at_stake));
-            let stream = tables.transfers[id].stream;
-            tables.streams[stream].waiting.remove(&mut self.transfer_at, id);
-            self.update_stream(tables, stream);
+            self.take_out(tables, id);
+            self.update_stream(tables, tables.transfers[id].stream);
         }
+    }
+
+    /// `charge` and `withdraw` in one, so that the stream and the host move only once.
+    #[inline]
+    pub fn charge_and_withdraw(
+        &mut self,
+        tables: &mut Tables,
+        id: Id<Transfer>,
+        bytes: u64,
+        in_turn: bool,
+    ) {
+        if !self.congested {
+            return self.withdraw(tables, id);
+        }
+        self.take_out(tables, id);
+        self.charge(tables, id, bytes, in_turn);
+    }
+
+    /// Takes a transfer out of its stream, which must then be updated.
+    #[inline]
+    fn take_out(&mut self, tables: &mut Tables, id: Id<Transfer>) {
+        let transfer = &mut tables.transfers[id];
+        self.at_stake -= usize::from(std::mem::take(&mut transfer.at_stake));
+        tables.streams[transfer.stream].waiting.remove(&mut self.transfer_at, id);
     }
 
     /// The transfer to serve next, if that is a base block whose deadline is at stake.
@@ -189,8 +211,7 @@ impl Ranking {
         if !self.congested {
             return;
         }
-        let Transfer { stream: stream_id, priority, .. } = tables.transfers[id];
-        let host_id = tables.streams[stream_id].host;
+        let Transfer { stream: stream_id, host: host_id, priority, .. } = tables.transfers[id];
         let (stream, host) = (&mut tables.streams[stream_id], &mut tables.hosts[host_id]);
         let rule = self.policy_rule;
         stream.member.charge(&mut host.turn, in_turn, bytes, rule.weight(priority));
