@@ -50,12 +50,22 @@ impl<P: Packet> Router<P> {
         if self.is_fifo {
             return self.enqueue_fifo(now, packet);
         }
-        let label =
-            self.classifier.label(now, packet.bytes(), packet.framing(), &mut self.packets.stats);
-        self.sort(now, packet, &label);
+        let stats = &mut self.packets.stats;
+        match self.classifier.label_plain(now, packet.bytes(), packet.framing(), stats) {
+            Some(label) => self.sort(now, packet, &label),
+            None => self.enqueue_any(now, packet),
+        }
         if self.packets.memory > MEMORY_LIMIT {
             self.overflow(now);
         }
+    }
+
+    /// With its own copy of `sort`, so that the label of a plain frame can stay in registers.
+    #[inline(never)]
+    fn enqueue_any(&mut self, now: Time, packet: P) {
+        let label =
+            self.classifier.label(now, packet.bytes(), packet.framing(), &mut self.packets.stats);
+        self.sort(now, packet, &label);
     }
 
     #[inline(always)]
@@ -86,7 +96,7 @@ impl<P: Packet> Router<P> {
 
     /// Puts a packet in the queue that its label calls for. A connection's packets are all in one
     /// queue: when it changes class, those that wait move along.
-    #[inline]
+    #[inline(always)]
     fn sort(&mut self, now: Time, packet: P, label: &Label) {
         let backlog = self.backlog();
         if self.congestion.is_over_limit(backlog) {
@@ -128,7 +138,7 @@ impl<P: Packet> Router<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn choose(&mut self, now: Time, label: &Label, len: u32, in_line: bool) -> (Target, Tally) {
         const PLAIN: Target = Target::Ordinary { leaving: None };
         match &label.kind {

@@ -27,7 +27,6 @@ use self::ranking::Ranking;
 pub(super) use self::table::Transfer;
 use self::table::{Block, Connection, State, Tables};
 use super::claim::{Appraiser, Claim, Tier};
-use super::classify::Label;
 use super::rule::Rule;
 use super::shaper::Pace;
 use super::split::MediaRate;
@@ -237,12 +236,12 @@ impl Blocks {
 
     fn enter(
         &mut self,
-        label: &Label,
+        host: Key,
         keys: (Key, Key, Option<Key>),
         claim: Claim,
         block: Option<Block>,
     ) -> Option<Id<Transfer>> {
-        let id = self.tables.enter(label, keys, claim, block)?;
+        let id = self.tables.enter(host, keys, claim, block)?;
         self.all.push_back((claim.seen, id));
         Some(id)
     }

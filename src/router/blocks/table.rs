@@ -5,7 +5,6 @@ use super::loans::Loans;
 use super::plan::Lane;
 use super::ranking::{Member, Order};
 use crate::router::claim::Claim;
-use crate::router::classify::Label;
 use crate::router::codel::Codel;
 use crate::router::rule::Rank;
 use crate::router::stats::DropReason;
@@ -169,13 +168,13 @@ impl Tables {
     /// Enters a transfer under `key`, in the stream `stream_key`, unless there is no room.
     pub fn enter(
         &mut self,
-        label: &Label,
+        host_key: Key,
         (key, stream_key, stretch): (Key, Key, Option<Key>),
         claim: Claim,
         block: Option<Block>,
     ) -> Option<Id<Transfer>> {
         let stream = self.streams.find(stream_key);
-        let host = stream.map(|id| self.streams[id].host).or_else(|| self.hosts.find(label.host));
+        let host = stream.map(|id| self.streams[id].host).or_else(|| self.hosts.find(host_key));
         let (streams, transfers) =
             host.map_or((0, 0), |id| (self.hosts[id].streams, self.hosts[id].transfers));
         let sibling = stretch.and_then(|stretch| self.stretches.get(&stretch).copied());
@@ -188,7 +187,7 @@ impl Tables {
         {
             return None;
         }
-        let host = host.unwrap_or_else(|| self.hosts.insert(label.host, Host::default()));
+        let host = host.unwrap_or_else(|| self.hosts.insert(host_key, Host::default()));
         let stream = stream.unwrap_or_else(|| {
             self.hosts[host].streams += 1;
             self.streams.insert(stream_key, Stream::new(host))

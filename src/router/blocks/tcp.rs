@@ -9,11 +9,11 @@ use crate::units::Time;
 
 impl Blocks {
     /// The transfer of a connection, entered if need be. `None` if the table is full.
-    #[inline]
+    #[inline(always)]
     pub fn connection(&mut self, now: Time, label: &Label, claim: Claim) -> Option<Id<Transfer>> {
         let id = match self.tables.transfers.find(label.flow) {
             Some(id) => id,
-            None => self.enter(label, (label.flow, label.flow, None), claim, None)?,
+            None => self.enter(label.host, (label.flow, label.flow, None), claim, None)?,
         };
         self.tables.transfers[id].last_seen = now;
         Some(id)
@@ -27,7 +27,7 @@ impl Blocks {
     }
 
     /// Queues segments, under the claim of the last.
-    #[inline]
+    #[inline(always)]
     pub fn push_segments<P: Packet>(
         &mut self,
         now: Time,
@@ -53,7 +53,7 @@ impl Blocks {
     }
 
     /// Gives a connection the claim of its front packet, and says whether that is a new one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn renew_claim(&mut self, id: Id<Transfer>) -> bool {
         let transfer = &mut self.tables.transfers[id];
         let connection = self.tables.streams[transfer.stream].connection.as_ref();

@@ -4,7 +4,7 @@ use super::table::{Block, State, Transfer};
 use super::{Blocks, Id, Packet, Packets};
 use crate::router::classify::Label;
 use crate::router::stats::DropReason;
-use crate::router::store::Queue;
+use crate::router::store::{Key, Queue};
 use crate::units::Time;
 use crate::wire::block::BlockHeader;
 
@@ -17,7 +17,7 @@ pub(in crate::router) enum Verdict {
 
 impl Blocks {
     /// Notes a datagram of `len` link bytes, `payload` of them the block's.
-    #[inline]
+    #[inline(always)]
     pub fn datagram(
         &mut self,
         now: Time,
@@ -28,28 +28,10 @@ impl Blocks {
     ) -> Verdict {
         let key = label.flow.and_all(header.name());
         let known = self.tables.transfers.find(key);
-        let Some(id) = known.or_else(|| {
-            let block = Block {
-                place: header.place(),
-                length: header.length,
-                arrived: 0,
-                per_packet: 0,
-                overhead: len.saturating_sub(payload).try_into().unwrap_or(u16::MAX),
-                begun: false,
-                ring: None,
-            };
-            let stream = label.flow.and(header.stream);
-            let stretch =
-                header.expires.then(|| stream.and_all([header.index, header.view.into(), 0]));
-            let id = self.enter(
-                label,
-                (key, stream, stretch),
-                self.appraiser.claim(now, header),
-                Some(block),
-            )?;
-            self.meet_siblings(id);
-            Some(id)
-        }) else {
+        let overhead = len.saturating_sub(payload);
+        let Some(id) = known
+            .or_else(|| self.enter_block(now, (key, label.flow, label.host), *header, overhead))
+        else {
             return Verdict::NoRoom;
         };
         let transfer = &mut self.tables.transfers[id];
@@ -62,6 +44,32 @@ impl Blocks {
             State::Lost(reason) => Verdict::Drop(reason),
             _ => Verdict::Forward { id, is_new: known.is_none() },
         }
+    }
+
+    /// It takes values, because a reference would put every datagram's label in memory.
+    #[inline(never)]
+    fn enter_block(
+        &mut self,
+        now: Time,
+        (key, flow, host): (Key, Key, Key),
+        header: BlockHeader,
+        overhead: u32,
+    ) -> Option<Id<Transfer>> {
+        let block = Block {
+            place: header.place(),
+            length: header.length,
+            arrived: 0,
+            per_packet: 0,
+            overhead: overhead.try_into().unwrap_or(u16::MAX),
+            begun: false,
+            ring: None,
+        };
+        let stream = flow.and(header.stream);
+        let stretch = header.expires.then(|| stream.and_all([header.index, header.view.into(), 0]));
+        let claim = self.appraiser.claim(now, &header);
+        let id = self.enter(host, (key, stream, stretch), claim, Some(block))?;
+        self.meet_siblings(id);
+        Some(id)
     }
 
     /// Whether the block expires, and would do so before `time`.

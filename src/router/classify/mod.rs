@@ -70,16 +70,19 @@ impl Classifier {
         }
     }
 
+    /// What `label` gives, but only for the commonest frames and at less cost.
     #[inline(always)]
-    pub fn label(&mut self, now: Time, bytes: &[u8], framing: Framing, stats: &mut Stats) -> Label {
-        match Frame::parse_plain(bytes, framing) {
-            Some(frame) => self.label_frame(now, bytes, &frame, stats),
-            None => self.label_any(now, bytes, framing, stats),
-        }
+    pub fn label_plain(
+        &mut self,
+        now: Time,
+        bytes: &[u8],
+        framing: Framing,
+        stats: &mut Stats,
+    ) -> Option<Label> {
+        Some(self.label_frame(now, bytes, &Frame::parse_plain(bytes, framing)?, stats))
     }
 
-    #[inline(never)]
-    fn label_any(&mut self, now: Time, bytes: &[u8], framing: Framing, stats: &mut Stats) -> Label {
+    pub fn label(&mut self, now: Time, bytes: &[u8], framing: Framing, stats: &mut Stats) -> Label {
         self.label_frame(now, bytes, &Frame::parse(bytes, framing), stats)
     }
 

@@ -70,9 +70,10 @@ impl Ordinary {
     }
 
     /// Queues packets of one flow.
-    #[inline]
+    #[inline(always)]
     pub fn push<P: Packet>(&mut self, label: &Label, more: Queue, packets: &mut Packets<P>) {
-        let id = self.flows.find(label.flow).unwrap_or_else(|| self.add_flow(label));
+        let id =
+            self.flows.find(label.flow).unwrap_or_else(|| self.add_flow(label.flow, label.host));
         let flow = &mut self.flows[id];
         let host = &mut self.hosts[flow.host];
         self.waiting_hosts += usize::from(host.memory == 0);
@@ -183,7 +184,7 @@ impl Ordinary {
         }
     }
 
-    fn add_flow(&mut self, label: &Label) -> Id<Flow> {
+    fn add_flow(&mut self, key: Key, host_key: Key) -> Id<Flow> {
         if self.flows.len() >= MAX_FLOWS && self.idle.front().is_none() {
             self.clear_rounds();
         }
@@ -192,12 +193,12 @@ impl Ordinary {
         {
             self.remove_flow(oldest);
         }
-        let host = self.hosts.find(label.host);
-        let host = host.unwrap_or_else(|| self.hosts.insert(label.host, Host::default()));
+        let host = self.hosts.find(host_key);
+        let host = host.unwrap_or_else(|| self.hosts.insert(host_key, Host::default()));
         self.hosts[host].flows += 1;
         let flow =
             Flow { host, queue: Queue::default(), turn: Turn::default(), codel: Codel::default() };
-        let id = self.flows.insert(label.flow, flow);
+        let id = self.flows.insert(key, flow);
         self.idle.push(&mut self.flow_links, id);
         id
     }
