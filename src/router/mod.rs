@@ -209,18 +209,20 @@ impl<P: Packet> Router<P> {
     #[inline]
     fn pop_class(&mut self, now: Time) -> Option<Slot> {
         let ordinary_first = self.split.is_ordinary_turn();
-        for is_ordinary in [ordinary_first, !ordinary_first] {
-            let slot = if is_ordinary {
+        self.pop_from(now, ordinary_first).or_else(|| self.pop_from(now, !ordinary_first))
+    }
+
+    #[inline(always)]
+    fn pop_from(&mut self, now: Time, is_ordinary: bool) -> Option<Slot> {
+        let slot = match is_ordinary {
+            true if self.ordinary.memory() > 0 => {
                 self.ordinary.pop(now, self.congestion.is_on(), &mut self.packets)
-            } else {
-                self.blocks.pop(now, &mut self.packets)
-            };
-            if let Some(slot) = slot {
-                self.split.charge(is_ordinary, self.packets.ticket(&slot).len);
-                return Some(slot);
             }
-        }
-        None
+            false if self.blocks.memory() > 0 => self.blocks.pop(now, &mut self.packets),
+            _ => None,
+        }?;
+        self.split.charge(is_ordinary, self.packets.ticket(&slot).len);
+        Some(slot)
     }
 }
 

@@ -57,11 +57,17 @@ impl Blocks {
     /// Promises the link to a base block at once, if its stream's base blocks would be in time on an
     /// equal share: of the link for each host, and of that for each of the host's streams. Equal
     /// shares always fit together, so nothing that another stream claims can displace the block.
+    #[inline]
     pub(super) fn assure(&mut self, now: Time, id: Id<Transfer>) -> bool {
         let transfer = &self.tables.transfers[id];
-        if !transfer.claim.base || transfer.state != State::Waiting || transfer.queue.is_empty() {
-            return false;
-        }
+        transfer.claim.base
+            && transfer.state == State::Waiting
+            && !transfer.queue.is_empty()
+            && self.assure_base(now, id)
+    }
+
+    fn assure_base(&mut self, now: Time, id: Id<Transfer>) -> bool {
+        let transfer = &self.tables.transfers[id];
         let shares = self.tables.hosts.len() as f64
             * f64::from(self.tables.hosts[self.tables.host_of(id)].streams);
         let (need, due) = (transfer.need(), transfer.claim.due);

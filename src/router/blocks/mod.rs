@@ -106,7 +106,7 @@ impl Blocks {
     }
 
     /// The next packet. There may be none although some wait: their blocks do not fit just now.
-    #[inline]
+    #[inline(never)]
     pub fn pop<P: Packet>(&mut self, now: Time, packets: &mut Packets<P>) -> Option<Slot> {
         while self.memory > 0 {
             let turn = self.next_turn(now)?;

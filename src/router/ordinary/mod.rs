@@ -98,7 +98,7 @@ impl Ordinary {
         })
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn pop<P: Packet>(
         &mut self,
         now: Time,

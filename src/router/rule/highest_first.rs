@@ -12,12 +12,12 @@ const STEPS_PER_UNIT_OF_P: f32 = 4096.0;
 
 impl Rule for HighestFirst {
     fn rank(&self, standing: &Standing, _: u64) -> Rank {
-        let below_top = ((std::f32::consts::E - standing.priority) * STEPS_PER_UNIT_OF_P) as u64;
+        let below_top = ((std::f32::consts::E - standing.priority) * STEPS_PER_UNIT_OF_P) as u32;
         let time = match standing.due {
             Time::NEVER => NO_DEADLINE | standing.seen.nanos() >> TIME_SHIFT,
             due => due.nanos() >> TIME_SHIFT,
         };
-        Rank((standing.tier as u64) << 62 | below_top << 49 | time)
+        Rank((standing.tier as u64) << 62 | u64::from(below_top) << 49 | time)
     }
 
     /// Without deadlines the oldest block leads its stream, but streams of equal P take turns.
