@@ -95,7 +95,7 @@ impl<P: Packet> Packets<P> {
     }
 
     /// Puts all of `more` behind `queue`.
-    #[inline]
+    #[inline(always)]
     pub fn append(&mut self, queue: &mut Queue, more: Queue) {
         let Some((first, last)) = more.ends else { return };
         match &mut queue.ends {
