@@ -179,13 +179,13 @@ impl Blocks {
         self.tables.transfers[id].state = State::Lost(reason);
 
         let layer = self.tables.transfers[id].place().layer;
-        let mut next = self.tables.next_in_ring(id);
-        while let Some(other) = next.filter(|&other| other != id) {
+        let mut other = self.tables.next_in_ring(id);
+        while other != id {
             let upper = &self.tables.transfers[other];
             if !upper.is_lost() && upper.place().needs(layer) {
                 self.lose(other, DropReason::LowerLayerLost, packets);
             }
-            next = self.tables.next_in_ring(other);
+            other = self.tables.next_in_ring(other);
         }
     }
 }

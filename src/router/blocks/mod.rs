@@ -237,7 +237,7 @@ impl Blocks {
     fn enter(
         &mut self,
         host: Key,
-        keys: (Key, Key, Option<Key>),
+        keys: (Key, Key),
         claim: Claim,
         block: Option<Block>,
     ) -> Option<Id<Transfer>> {

@@ -8,7 +8,7 @@ use crate::router::claim::Claim;
 use crate::router::codel::Codel;
 use crate::router::rule::Rank;
 use crate::router::stats::DropReason;
-use crate::router::store::{Heap, Id, Key, KeyMap, Queue, Table};
+use crate::router::store::{Heap, Id, Key, KeyMap, Queue, Rings, Table};
 use crate::units::Time;
 use crate::wire::block::Place;
 
@@ -72,16 +72,8 @@ pub(super) struct Block {
     pub overhead: u16,
     /// It has been planned, or another that needs it has.
     pub begun: bool,
-    /// Only a block that expires is in one.
-    pub ring: Option<Ring>,
-}
-
-/// A block's place in the ring of the blocks of its stretch.
-#[derive(Clone, Copy)]
-pub(super) struct Ring {
-    stretch: Key,
-    previous: Id<Transfer>,
-    next: Id<Transfer>,
+    /// Only a block that expires has one.
+    pub stretch: Option<Key>,
 }
 
 /// A stream of blocks on UDP, or a TCP connection.
@@ -122,6 +114,8 @@ pub(super) struct Tables {
     pub hosts: Table<Host>,
     /// One block of each stretch.
     stretches: KeyMap<Id<Transfer>>,
+    /// The blocks of each stretch. Any other transfer is alone in its ring.
+    rings: Rings<Transfer>,
 }
 
 impl Stream {
@@ -169,7 +163,7 @@ impl Tables {
     pub fn enter(
         &mut self,
         host_key: Key,
-        (key, stream_key, stretch): (Key, Key, Option<Key>),
+        (key, stream_key): (Key, Key),
         claim: Claim,
         block: Option<Block>,
     ) -> Option<Id<Transfer>> {
@@ -177,6 +171,7 @@ impl Tables {
         let host = stream.map(|id| self.streams[id].host).or_else(|| self.hosts.find(host_key));
         let (streams, transfers) =
             host.map_or((0, 0), |id| (self.hosts[id].streams, self.hosts[id].transfers));
+        let stretch = block.and_then(|block| block.stretch);
         let sibling = stretch.and_then(|stretch| self.stretches.get(&stretch).copied());
         // A stretch is no larger than its stream, which spares nearly every block the count.
         let may_be_full =
@@ -208,26 +203,19 @@ impl Tables {
             block,
         };
         let id = self.transfers.insert(key, transfer);
-        if let (Some(stretch), Some(block)) = (stretch, &mut self.transfers[id].block) {
-            block.ring = Some(Ring { stretch, previous: id, next: id });
-            if let Some(sibling) = sibling {
-                self.link(id, self.next_in_ring(sibling).unwrap_or(sibling));
-                self.link(sibling, id);
-            } else {
-                self.stretches.insert(stretch, id);
-            }
+        self.rings.join(id, sibling);
+        if let (Some(stretch), None) = (stretch, sibling) {
+            self.stretches.insert(stretch, id);
         }
         Some(id)
     }
 
     /// Removes a transfer that holds no packet and is neither ranked nor planned.
     pub fn forget(&mut self, id: Id<Transfer>) {
-        if let Some(&mut Ring { stretch, previous, next }) = self.ring(id) {
-            if next == id {
-                self.stretches.remove(&stretch);
-            } else {
-                self.link(previous, next);
-                self.stretches.entry(stretch).and_modify(|first| *first = next);
+        if let Some(stretch) = self.transfers[id].block.and_then(|block| block.stretch) {
+            match self.rings.leave(id) {
+                Some(next) => drop(self.stretches.entry(stretch).and_modify(|first| *first = next)),
+                None => drop(self.stretches.remove(&stretch)),
             }
         }
         let (stream_id, host_id) = (self.transfers[id].stream, self.host_of(id));
@@ -247,26 +235,13 @@ impl Tables {
     }
 
     /// The other blocks of the same stream, stretch and view.
+    #[inline]
     pub fn siblings(&self, id: Id<Transfer>) -> impl Iterator<Item = Id<Transfer>> {
-        std::iter::successors(self.next_in_ring(id), |&other| self.next_in_ring(other))
-            .take_while(move |&other| other != id)
+        self.rings.others(id)
     }
 
     #[inline]
-    pub fn next_in_ring(&self, id: Id<Transfer>) -> Option<Id<Transfer>> {
-        Some(self.transfers[id].block.as_ref()?.ring?.next)
-    }
-
-    fn ring(&mut self, id: Id<Transfer>) -> Option<&mut Ring> {
-        self.transfers[id].block.as_mut()?.ring.as_mut()
-    }
-
-    fn link(&mut self, previous: Id<Transfer>, next: Id<Transfer>) {
-        if let Some(ring) = self.ring(previous) {
-            ring.next = next;
-        }
-        if let Some(ring) = self.ring(next) {
-            ring.previous = previous;
-        }
+    pub fn next_in_ring(&self, id: Id<Transfer>) -> Id<Transfer> {
+        self.rings.next(id)
     }
 }

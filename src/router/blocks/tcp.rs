@@ -13,7 +13,7 @@ impl Blocks {
     pub fn connection(&mut self, now: Time, label: &Label, claim: Claim) -> Option<Id<Transfer>> {
         let id = match self.tables.transfers.find(label.flow) {
             Some(id) => id,
-            None => self.enter(label.host, (label.flow, label.flow, None), claim, None)?,
+            None => self.enter(label.host, (label.flow, label.flow), claim, None)?,
         };
         self.tables.transfers[id].last_seen = now;
         Some(id)

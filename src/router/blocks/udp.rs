@@ -55,6 +55,7 @@ impl Blocks {
         header: BlockHeader,
         overhead: u32,
     ) -> Option<Id<Transfer>> {
+        let stream = flow.and(header.stream);
         let block = Block {
             place: header.place(),
             length: header.length,
@@ -62,12 +63,10 @@ impl Blocks {
             per_packet: 0,
             overhead: overhead.try_into().unwrap_or(u16::MAX),
             begun: false,
-            ring: None,
+            stretch: header.expires.then(|| stream.and_all([header.index, header.view.into(), 0])),
         };
-        let stream = flow.and(header.stream);
-        let stretch = header.expires.then(|| stream.and_all([header.index, header.view.into(), 0]));
         let claim = self.appraiser.claim(now, &header);
-        let id = self.enter(host, (key, stream, stretch), claim, Some(block))?;
+        let id = self.enter(host, (key, stream), claim, Some(block))?;
         self.meet_siblings(id);
         Some(id)
     }

@@ -4,9 +4,11 @@
 mod heap;
 mod list;
 mod packets;
+mod rings;
 mod table;
 
 pub(super) use heap::{Heap, Positions};
 pub(super) use list::{Links, List};
 pub(super) use packets::{Packets, Queue, Slot, Ticket};
+pub(super) use rings::Rings;
 pub(super) use table::{Id, Key, KeyMap, Table};
