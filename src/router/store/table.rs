@@ -46,7 +46,9 @@ impl Key {
     /// The key of something named by `name` within this. It takes one folded multiply.
     #[inline]
     pub fn and(self, name: impl Into<u128>) -> Self {
-        Self(foldhash::fast::FixedState::with_seed(self.0).hash_one(name.into()))
+        // Foldhash seeds only the low half, so one high half would give 0 whatever the seed.
+        let name = name.into() ^ u128::from(self.0.rotate_left(23)) << 64;
+        Self(foldhash::fast::FixedState::with_seed(self.0).hash_one(name))
     }
 
     /// The same for a name in parts.
@@ -142,5 +144,18 @@ impl<T> IndexMut<Id<T>> for Table<T> {
     #[inline]
     fn index_mut(&mut self, id: Id<T>) -> &mut T {
         &mut self.slots[id.index()]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_that_cancels_the_hash_constant_still_gets_a_seeded_key() {
+        let name = 0xc0ac_29b7_c97c_50dd_u128 << 64;
+        let unseeded = |seed| foldhash::fast::FixedState::with_seed(seed).hash_one(name);
+        assert_eq!(unseeded(1), unseeded(2));
+        assert_ne!(Key(1).and(name), Key(2).and(name));
     }
 }
