@@ -6,6 +6,7 @@
 //! two layers through a link that has room for one.
 
 mod cli;
+mod edge;
 mod files;
 mod io;
 mod media;

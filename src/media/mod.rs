@@ -3,9 +3,11 @@
 
 pub(crate) mod annex_b;
 pub(crate) mod assembly;
+pub(crate) mod order;
 pub(crate) mod packing;
 pub(crate) mod picture;
 pub(crate) mod priority;
+pub(crate) mod quality;
 pub(crate) mod stretch;
 pub(crate) mod summary;
 #[cfg(test)]
