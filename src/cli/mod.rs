@@ -1,5 +1,7 @@
 //! The command line. Each command has a file that parses, calls and prints.
 
+#[allow(dead_code)]
+mod allocate;
 mod check;
 mod demo;
 mod input;
@@ -31,6 +33,8 @@ enum Command {
     Send(send::Arguments),
     /// Receive blocks from `send`, and write what can be decoded
     Receive(receive::Arguments),
+    /// Share the airtime of a radio among video receivers once, for planning
+    Allocate(allocate::Arguments),
     /// Validate a policy or a router configuration
     Check(check::Arguments),
 }
@@ -53,6 +57,7 @@ pub fn run_program() -> ExitCode {
         Command::Inspect(arguments) => inspect::run(&arguments),
         Command::Send(arguments) => send::run(&arguments),
         Command::Receive(arguments) => receive::run(&arguments),
+        Command::Allocate(arguments) => allocate::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };

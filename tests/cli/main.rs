@@ -10,6 +10,7 @@ mod support {
     pub mod program;
 }
 
+mod allocate;
 mod captures;
 mod public_data;
 mod settings;
