@@ -24,6 +24,8 @@ const GROUP: Duration = Duration::from_micros(533_333);
 const SMOOTHING: f64 = 0.8;
 /// A rate moves in proportion to itself, so it could never leave 0.
 const LEAST_RATE: f64 = 1.0;
+/// A fit costs as much as a hundred steps, so a point must move by this share to cause one.
+const REFIT: f64 = 0.1;
 /// No more than this is made up for after a stall.
 const MAX_BACKLOG: Duration = Duration::from_secs(1);
 
@@ -41,6 +43,8 @@ pub(super) struct PrimalDual {
 struct Flow {
     rate: f64,
     smoothed: f64,
+    /// R_max at the last call.
+    full_rate: f64,
     /// Chosen at the start of the group.
     point: usize,
     curve: Curve,
@@ -53,7 +57,9 @@ impl Allocator for PrimalDual {
         let admitted = self.admission.admit(elapsed, cell);
         let with_flow = |&index: &usize| {
             let demand = &cell.demands[index];
-            (demand, self.flows.remove(&demand.id).unwrap_or_else(|| Flow::new(demand)))
+            let mut flow = self.flows.remove(&demand.id).unwrap_or_else(|| Flow::new(demand));
+            flow.rescale(demand.points[demand.points.len() - 1].rate);
+            (demand, flow)
         };
         let mut flows: Vec<_> = admitted.iter().map(with_flow).collect();
         self.flows.clear();
@@ -114,7 +120,17 @@ impl Flow {
         let point = demand.current.unwrap_or(0).min(demand.points.len() - 1);
         let rate = demand.points[point].rate;
         let (curve, fitted) = (fit(demand.points), demand.points.to_vec());
-        Self { rate, smoothed: rate, point, curve, fitted }
+        let full_rate = demand.points[demand.points.len() - 1].rate;
+        Self { rate, smoothed: rate, full_rate, point, curve, fitted }
+    }
+
+    /// Hu's R_max is fixed, but a measured one moves. The rates keep their share of it, or each
+    /// small rise would cost the best point.
+    fn rescale(&mut self, full_rate: f64) {
+        let growth = full_rate / std::mem::replace(&mut self.full_rate, full_rate);
+        if growth.is_normal() {
+            (self.rate, self.smoothed) = (self.rate * growth, self.smoothed * growth);
+        }
     }
 
     fn start_group(&mut self, points: &[Point]) {
@@ -122,7 +138,9 @@ impl Flow {
         // Smoothing only ever approaches the full rate, so a thousandth short of a point will do.
         let within = |point: &Point| point.rate * 0.999 <= self.smoothed;
         self.point = points.iter().rposition(within).unwrap_or(0);
-        if self.fitted != points {
+        let near = |a: f64, b: f64| (a - b).abs() <= REFIT * b;
+        let alike = |(a, b): (&Point, &Point)| near(a.rate, b.rate) && near(a.quality, b.quality);
+        if points.len() != self.fitted.len() || !points.iter().zip(&self.fitted).all(alike) {
             (self.curve, self.fitted) = (fit(points), points.to_vec());
         }
     }

@@ -248,6 +248,21 @@ fn ample_or_unmeasured_links_get_the_best_point_however_little_it_adds() {
 }
 
 #[test]
+fn with_room_to_spare_a_stream_whose_rate_wanders_keeps_its_best_point() {
+    let mut random = Rng::with_seed(6);
+    let scaled = |by: f64| [ladder(&[(100. * by, 0.5), (300. * by, 0.8), (600. * by, 1.0)])];
+    let readings: Vec<_> = (0..200).map(|_| scaled(0.8 + 0.4 * random.f64())).collect();
+    for method in BOTH {
+        let mut run = Run::new(method, demands(&readings[0], 2e6));
+        run.settle();
+        for [points] in &readings {
+            run.demands[0].points = points;
+            assert_eq!(run.ticks(1), [Some(2)], "{method:?}");
+        }
+    }
+}
+
+#[test]
 fn default_holds_on_through_a_near_tie_but_not_against_a_real_gain() {
     for (rival, expected) in [(0.902, [Some(1), Some(0)]), (0.92, [Some(0), Some(1)])] {
         let streams = [0.9, rival].map(|top| ladder(&[(100., 0.5), (300., top)]));
