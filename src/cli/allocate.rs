@@ -1,8 +1,6 @@
 //! `layergate allocate`. docs/allocation.md describes its file.
 
 use std::collections::HashSet;
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,8 +9,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use toml::Spanned;
 
-use super::settings::in_file;
-use super::{print, usage};
+use super::print;
+use super::settings::{in_file, read_text};
 use crate::edge::allocation::{Cell, Demand, Method};
 use crate::files::{self, FileError, Version};
 use crate::media::order::{self, Point};
@@ -20,7 +18,6 @@ use crate::media::quality::{Preset, Quality, Score};
 use crate::units::Rate;
 use crate::wire::layer::Layer;
 
-const MAX_FILE: u64 = 16 << 20;
 const MAX_RECEIVERS: usize = 10_000;
 const MAX_POINTS: usize = 256;
 const MAX_WEIGHT: f64 = 1e6;
@@ -269,23 +266,6 @@ fn number(
             Err(FileError::at(text, value.span().start, message))
         }
         _ => Ok(value.as_ref().map(|value| *value.get_ref())),
-    }
-}
-
-/// A large cell takes more room than any configuration.
-fn read_text(path: &Path) -> Result<String> {
-    let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes));
-    let name = path.display();
-    match read {
-        Err(error) => {
-            Err(usage(format!("cannot read {name}; check its name and permissions: {error}")))
-        }
-        Ok(size) if size as u64 > MAX_FILE => Err(usage(format!(
-            "{name}: this is over {} MiB: check the name, or split the cell",
-            MAX_FILE >> 20
-        ))),
-        Ok(_) => in_file(path, files::decode(&bytes)),
     }
 }
 

@@ -1,43 +1,51 @@
 //! `layergate check`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use serde_json::json;
 
-use super::print;
 use super::settings::{self, Settings};
+use super::{allocate, edge, print};
+use crate::edge::config::Config;
 use crate::files;
 use crate::router::{Policy, policy};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// A policy, or a configuration for `route --config`
+    /// A policy, a configuration for `route` or `edge`, or the input of `allocate`
     file: PathBuf,
     /// Print one JSON document
     #[arg(long)]
     json: bool,
 }
 
+/// A kind of file: its name, its top-level keys, and its check.
+type Kind = (&'static str, &'static [&'static str], fn(&Path, &str) -> Result<()>);
+
 pub(super) fn run(Arguments { file, json }: &Arguments) -> Result<()> {
     let text = settings::read_text(file)?;
-    let kind = if is_configuration(&text) {
-        Settings::from_text(file, &text)?.check()?;
-        "router configuration"
-    } else {
-        settings::in_file(file, Policy::from_toml(&text))?;
-        "policy"
-    };
+    let kinds: [Kind; 4] = [
+        ("policy", policy::keys(), |file, text| {
+            settings::in_file(file, Policy::from_toml(text)).map(drop)
+        }),
+        ("router configuration", files::keys::<Settings>(), |file, text| {
+            Settings::from_text(file, text)?.check().map(drop)
+        }),
+        ("cell for allocate", allocate::keys(), allocate::validate),
+        ("proxy configuration", files::keys::<Config>(), edge::validate),
+    ];
+    let (kind, _, validate) = likeliest(&kinds, &text);
+    validate(file, &text)?;
     print::result(*json, &json!({ "kind": kind }), || format!("{}: a valid {kind}", file.display()))
 }
 
-/// Goes by which kind of file most of the keys are nearest to, so that a misspelt key is corrected
-/// in the right one.
-fn is_configuration(text: &str) -> bool {
-    let (own, other) = (files::keys::<Settings>(), policy::keys());
+/// The first kind that most of the keys are nearest to, so that a misspelt key is corrected in the
+/// right one.
+fn likeliest(kinds: &[Kind; 4], text: &str) -> Kind {
     let table: toml::Table = text.parse().unwrap_or_default();
-    let nearest =
-        table.keys().take(100).map(|key| files::nearest(key, own.iter().chain(other).copied()));
-    nearest.map(|key| i32::from(own.contains(&key)) - i32::from(other.contains(&key))).sum::<i32>()
-        > 0
+    let known = || kinds.iter().flat_map(|kind| kind.1).copied();
+    let keys: Vec<&str> = table.keys().take(100).map(|key| files::nearest(key, known())).collect();
+    let strangers = |kind: &Kind| keys.iter().filter(|key| !kind.1.contains(key)).count();
+    kinds.iter().copied().min_by_key(strangers).unwrap_or(kinds[0])
 }

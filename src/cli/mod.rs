@@ -1,9 +1,9 @@
 //! The command line. Each command has a file that parses, calls and prints.
 
-#[allow(dead_code)]
 mod allocate;
 mod check;
 mod demo;
+mod edge;
 mod input;
 mod inspect;
 mod print;
@@ -25,6 +25,8 @@ enum Command {
     Demo(demo::Arguments),
     /// Shape the traffic between two interfaces
     Route(route::Arguments),
+    /// Send each receiver the layers that give the best total picture for the airtime
+    Edge(edge::Arguments),
     /// Run the router on a capture, in the capture's time
     Replay(replay::Arguments),
     /// Show the layers, rates and priorities in a bitstream or capture
@@ -35,7 +37,7 @@ enum Command {
     Receive(receive::Arguments),
     /// Share the airtime of a radio among video receivers once, for planning
     Allocate(allocate::Arguments),
-    /// Validate a policy or a router configuration
+    /// Validate a policy, a configuration, or the input of `allocate`
     Check(check::Arguments),
 }
 
@@ -53,6 +55,7 @@ pub fn run_program() -> ExitCode {
     let result = match Command::parse() {
         Command::Demo(arguments) => demo::run(&arguments),
         Command::Route(arguments) => route::run(arguments),
+        Command::Edge(arguments) => edge::run(&arguments),
         Command::Replay(arguments) => replay::run(&arguments),
         Command::Inspect(arguments) => inspect::run(&arguments),
         Command::Send(arguments) => send::run(&arguments),

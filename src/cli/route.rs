@@ -1,7 +1,7 @@
 //! `layergate route`
 
 use std::path::PathBuf;
-use std::sync::{Arc, PoisonError};
+use std::sync::PoisonError;
 
 use anyhow::Result;
 
@@ -36,9 +36,7 @@ pub(super) fn run(Arguments { flags, config }: Arguments) -> Result<()> {
     let outside = settings.outside.as_deref().ok_or_else(|| missing("outside"))?;
     let rate = settings.rate.ok_or_else(|| missing("rate"))?;
 
-    let stop = Stop::on_signals()?;
-    // Left to its default, a hang-up would end the process and cut the link.
-    signal_hook::flag::register(libc::SIGHUP, Arc::default())?;
+    let stop = Stop::for_service()?;
     let listener = settings.metrics.map(server::listen).transpose()?;
     let ports = Ports::open(inside, outside, settings.io.unwrap_or_default())?;
     ports.notes.iter().for_each(|note| print::note(format_args!("note: {note}")));
@@ -58,16 +56,15 @@ pub(super) fn run(Arguments { flags, config }: Arguments) -> Result<()> {
         back_end.description(),
         back_end.name()
     ));
-    let config =
-        |rate, direction| Config { rate, policy: policy.clone(), direction, seed: random_seed() };
+    let config = |rate, direction| Config {
+        rate,
+        policy: policy.clone(),
+        direction,
+        seed: crate::io::random(),
+    };
     let configs = [
         Some(config(rate, Direction::Up)),
         settings.down_rate.map(|rate| config(rate, Direction::Down)),
     ];
     forward(ports, configs, &board, &stop, |text| print::note(format_args!("warning: {text}")))
-}
-
-/// The standard library keys its hasher from the system's random source.
-fn random_seed() -> u64 {
-    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())
 }

@@ -11,11 +11,10 @@ use serde::{Deserialize, Deserializer, de::Error};
 use super::usage;
 use crate::files::{self, Version};
 use crate::io::port::BackEnd;
-use crate::metrics::server;
 use crate::router::{Policy, policy};
 use crate::units::Rate;
 
-const MAX_FILE: u64 = 1 << 20;
+const MAX_FILE: u64 = 16 << 20;
 
 /// Each is a flag of `route` and a key of its configuration file.
 #[derive(clap::Args, Default, Deserialize)]
@@ -44,7 +43,7 @@ pub(super) struct Settings {
     #[serde(deserialize_with = "back_end")]
     pub io: Option<BackEnd>,
     /// Serve Prometheus metrics at http://ADDR/metrics. A port alone is on loopback
-    #[arg(long, value_name = "ADDR", value_parser = server::parse_address)]
+    #[arg(long, value_name = "ADDR", value_parser = files::socket_address)]
     #[serde(deserialize_with = "metrics_address")]
     pub metrics: Option<SocketAddr>,
 }
@@ -56,7 +55,7 @@ fn back_end<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<BackEnd
 fn metrics_address<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<SocketAddr>, D::Error> {
-    server::parse_address(&files::value_as_text(deserializer)?).map(Some).map_err(D::Error::custom)
+    files::socket_address(&files::value_as_text(deserializer)?).map(Some).map_err(D::Error::custom)
 }
 
 impl Settings {
@@ -126,7 +125,7 @@ pub(super) fn read_text(path: &Path) -> Result<String> {
     if bytes.len() as u64 > MAX_FILE {
         return in_file(
             path,
-            Err("this is over 1 MiB, so it is no policy or configuration: check the name"),
+            Err("this is over 16 MiB, so it is no policy or configuration: check the name"),
         );
     }
     in_file(path, files::decode(&bytes))

@@ -1,3 +1,332 @@
-//! The edge proxy: it sends each receiver on a shared radio the layers that there is airtime for.
+//! The edge proxy's decisions: packets, reports and the time go in; packets come out.
+//!
+//! A `stream`'s `intake` makes pictures and its `meter` measures their layers. `sharing` has the
+//! `allocation` give each `receiver` a layer, its `selector` switches to that where the codec
+//! allows, and its `outbox` numbers and paces what it gets.
 
 pub(crate) mod allocation;
+pub(crate) mod batch;
+pub(crate) mod config;
+pub(crate) mod departures;
+mod feedback;
+mod intake;
+mod meter;
+mod outbox;
+mod picture;
+pub(crate) mod receiver;
+mod reorder;
+mod selector;
+mod sharing;
+pub(crate) mod status;
+mod stream;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+pub(crate) use self::stream::Track;
+
+use self::allocation::{Allocator, Method};
+use self::batch::Batch;
+use self::departures::Departure;
+use self::intake::Event;
+use self::receiver::{Receiver, Settings};
+use self::stream::{Admission, Stream};
+use crate::media::quality::Quality;
+use crate::units::{Span, Time};
+use crate::wire::codec::Codec;
+use crate::wire::rtcp;
+use crate::wire::rtp::{self, Rtp};
+
+/// How often the airtime is shared out: Hu's period.
+const TICK: Span = Span::from_millis(50);
+const REPORT_PERIOD: Span = Span::from_millis(1000);
+/// The largest packet of a source.
+const MAX_PACKET: usize = 9000;
+
+/// The radio that all receivers share.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Radio {
+    pub method: Method,
+    pub airtime: f64,
+    pub background: f64,
+    pub equal_quality: bool,
+}
+
+/// Where the proxy's packets go.
+pub(crate) trait Sink {
+    /// Gives `false` if the receiver's own queue had no room for them.
+    fn media(&mut self, receiver: u64, track: Track, batch: &Batch) -> bool;
+    fn control(&mut self, receiver: u64, track: Track, packet: &[u8]);
+    /// RTCP for the sender of a stream's video.
+    fn upstream(&mut self, stream: usize, sender: SocketAddr, packet: &[u8]);
+}
+
+pub(crate) struct Edge {
+    radio: Radio,
+    allocator: Box<dyn Allocator>,
+    streams: Vec<Stream>,
+    receivers: BTreeMap<u64, Receiver>,
+    paused: BTreeMap<u64, Receiver>,
+    random: fastrand::Rng,
+    own_ssrc: u32,
+    /// The NTP time at our time 0, in units of 2^-32 s.
+    epoch: u64,
+    ticked: Time,
+    /// The earliest time at which a receiver has a packet to send.
+    next_send: Time,
+    last_departure: Time,
+    batch: Batch,
+}
+
+impl Edge {
+    pub fn new(
+        radio: Radio,
+        streams: impl IntoIterator<Item = (Codec, Quality)>,
+        epoch: u64,
+        seed: u64,
+    ) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self {
+            radio,
+            allocator: radio.method.allocator(),
+            streams: streams
+                .into_iter()
+                .map(|(codec, quality)| Stream::new(codec, quality))
+                .collect(),
+            receivers: BTreeMap::new(),
+            paused: BTreeMap::new(),
+            own_ssrc: random.u32(..),
+            random,
+            epoch,
+            ticked: Time::default(),
+            next_send: Time::NEVER,
+            last_departure: Time::default(),
+            batch: Batch::default(),
+        }
+    }
+
+    /// Takes what a source's description says. Another codec starts the stream and its receivers afresh.
+    pub fn describe(
+        &mut self,
+        stream: usize,
+        codec: Codec,
+        parameter_sets: &[Vec<u8>],
+        audio_clock: u32,
+    ) {
+        if codec != self.streams[stream].codec {
+            self.streams[stream] = Stream::new(codec, self.streams[stream].quality.clone());
+            for receiver in
+                self.receivers.values_mut().filter(|receiver| receiver.settings.stream == stream)
+            {
+                *receiver = Receiver::new(receiver.settings.clone(), codec, self.random.u64(..));
+            }
+        }
+        self.streams[stream].audio_clock = audio_clock;
+        parameter_sets.iter().for_each(|unit| self.streams[stream].intake.learn(unit));
+    }
+
+    /// The payload type that a track's sender uses, and the id of the video's dependency descriptor.
+    pub fn observed(&self, stream: usize, track: Track) -> (Option<u8>, Option<u8>) {
+        let stream = &self.streams[stream];
+        (
+            stream.senders[track as usize].map(|sender| sender.payload_type),
+            stream.intake.extension_id(),
+        )
+    }
+
+    pub fn add_receiver(&mut self, id: u64, settings: Settings) {
+        let codec = self.streams[settings.stream].codec;
+        self.receivers.insert(id, Receiver::new(settings, codec, self.random.u64(..)));
+    }
+
+    /// Adds a receiver, or lets a paused one go on with its own numbering.
+    pub fn resume_receiver(&mut self, id: u64, settings: &Settings) {
+        match self.paused.remove(&id) {
+            Some(receiver) => drop(self.receivers.insert(id, receiver)),
+            None => self.add_receiver(id, settings.clone()),
+        }
+    }
+
+    pub fn pause_receiver(&mut self, id: u64) {
+        if let Some(mut receiver) = self.receivers.remove(&id) {
+            receiver.selector.start_over();
+            self.paused.insert(id, receiver);
+        }
+    }
+
+    /// When video last came from the stream's sender.
+    pub fn last_heard(&self, stream: usize) -> Time {
+        self.streams[stream].senders[Track::Video as usize]
+            .map(|sender| sender.last_heard)
+            .unwrap_or_default()
+    }
+
+    pub fn remove_receiver(&mut self, id: u64) {
+        self.receivers.remove(&id);
+        self.paused.remove(&id);
+    }
+
+    /// Takes RTP or RTCP from a source. Gives whether it was RTCP from the track's sender.
+    pub fn take_from_source(
+        &mut self,
+        now: Time,
+        (number, track): (usize, Track),
+        from: SocketAddr,
+        bytes: &[u8],
+        sink: &mut dyn Sink,
+    ) -> bool {
+        let stream = &mut self.streams[number];
+        if rtp::is_rtcp(bytes) {
+            return stream.hear(now, track, from, bytes);
+        }
+        let Some(rtp) = Rtp::parse(bytes).filter(|_| bytes.len() <= MAX_PACKET) else {
+            stream.intake.unreadable += 1;
+            return false;
+        };
+        let was_heard = stream.senders[track as usize].is_some();
+        match stream.admit(now, track, from, &rtp) {
+            Admission::Refused => {
+                stream.refused += 1;
+                return false;
+            }
+            Admission::New if track == Track::Video && was_heard => stream.intake.restart(),
+            Admission::New | Admission::Known => {}
+        }
+        stream.packets += 1;
+        if track == Track::Video {
+            stream.intake.push(now, &rtp, bytes);
+            self.distribute(now, number);
+            return false;
+        }
+        stream.audio_bytes += bytes.len() + picture::LINK_HEADERS;
+        self.batch.clear();
+        self.batch.add(|out| out.extend(bytes));
+        for (&id, receiver) in
+            self.receivers.iter_mut().filter(|(_, receiver)| receiver.settings.stream == number)
+        {
+            sink.media(id, Track::Audio, &self.batch);
+            let (packets, octets) = receiver.audio_sent;
+            receiver.audio_sent =
+                (packets.wrapping_add(1), octets.wrapping_add(rtp.payload.len() as u32));
+        }
+        false
+    }
+
+    /// Takes a receiver's RTCP about its video.
+    pub fn take_from_receiver(&mut self, now: Time, id: u64, bytes: &[u8]) {
+        let Some(receiver) = self.receivers.get_mut(&id) else { return };
+        for message in rtcp::parse(bytes) {
+            self.streams[receiver.settings.stream].wants_key |= receiver.hear(now, message);
+        }
+        self.next_send = self.next_send.min(receiver.outbox.next_wake());
+    }
+
+    /// Takes packets that have left the send queue, which all receivers share, in that order.
+    pub fn take_departure(&mut self, id: u64, departure: Departure) {
+        if let Some(receiver) = self.receivers.get_mut(&id) {
+            receiver.departures.add(departure, self.last_departure);
+        }
+        self.last_departure = self.last_departure.max(departure.left);
+    }
+
+    pub fn next_wake(&self) -> Time {
+        let streams = self.streams.iter().map(|stream| stream.intake.next_wake());
+        streams.fold(self.next_send.min(self.ticked + TICK), Time::min)
+    }
+
+    /// Whether the next call of `advance` shares the airtime out anew.
+    pub fn is_tick_due(&self, now: Time) -> bool {
+        now - self.ticked >= TICK
+    }
+
+    /// Does all that is due by `now`.
+    pub fn advance(&mut self, now: Time, sink: &mut dyn Sink) {
+        for number in 0..self.streams.len() {
+            if self.streams[number].intake.next_wake() <= now {
+                self.streams[number].intake.advance(now);
+                self.distribute(now, number);
+            }
+        }
+        if self.is_tick_due(now) {
+            let elapsed = now - std::mem::replace(&mut self.ticked, now);
+            self.share(now, elapsed);
+            self.report(now, sink);
+        }
+        if self.next_send > now {
+            return;
+        }
+        self.next_send = Time::NEVER;
+        for (&id, receiver) in &mut self.receivers {
+            while receiver.outbox.next_wake() <= now {
+                self.batch.clear();
+                receiver.outbox.pop(now, receiver.pace, &mut self.batch);
+                if !self.batch.lengths.is_empty() && !sink.media(id, Track::Video, &self.batch) {
+                    receiver.selector.start_over();
+                }
+            }
+            self.next_send = self.next_send.min(receiver.outbox.next_wake());
+        }
+    }
+
+    fn distribute(&mut self, now: Time, number: usize) {
+        let stream = &mut self.streams[number];
+        for event in stream.intake.events.drain(..) {
+            let receivers =
+                self.receivers.values_mut().filter(|receiver| receiver.settings.stream == number);
+            match event {
+                Event::Picture(picture) => {
+                    let mut outline = picture.outline();
+                    stream.meter.add(now, &picture, &outline);
+                    outline.is_key_svc = stream.meter.is_key_svc();
+                    stream.wants_key &= !outline.key;
+                    let top = stream.meter.top();
+                    receivers.for_each(|receiver| receiver.offer(&picture, &outline, top));
+                }
+                Event::Late(number, packet) => {
+                    receivers.for_each(|receiver| receiver.outbox.push_late(number, &packet))
+                }
+            }
+            self.next_send = now;
+        }
+    }
+
+    fn report(&mut self, now: Time, sink: &mut dyn Sink) {
+        for (number, stream) in self.streams.iter_mut().enumerate() {
+            if let (Some(sender), Some(request)) =
+                (stream.senders[Track::Video as usize], stream.key_request(now, self.own_ssrc))
+            {
+                sink.upstream(number, sender.address, &request);
+            }
+        }
+        let ntp = self.epoch.wrapping_add(((u128::from(now.nanos()) << 32) / 1_000_000_000) as u64);
+        for (&id, receiver) in
+            self.receivers.iter_mut().filter(|(_, receiver)| now >= receiver.next_report)
+        {
+            let (stream, outbox) = (&self.streams[receiver.settings.stream], &receiver.outbox);
+            let video = (
+                Track::Video,
+                Some(outbox.ssrc),
+                (outbox.packets as u32, outbox.payload_bytes as u32),
+            );
+            let audio = (
+                Track::Audio,
+                stream.senders[Track::Audio as usize].map(|sender| sender.ssrc),
+                receiver.audio_sent,
+            );
+            for (track, ssrc, (packets, octets)) in [video, audio] {
+                if let (Some(ssrc), Some(timestamp), 1..) =
+                    (ssrc, stream.timestamp(now, track), packets)
+                {
+                    sink.control(
+                        id,
+                        track,
+                        &rtcp::sender_report(ssrc, ntp, timestamp, packets, octets),
+                    );
+                    receiver.next_report = now + REPORT_PERIOD;
+                }
+            }
+        }
+    }
+}

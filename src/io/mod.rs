@@ -4,6 +4,7 @@ pub(crate) mod block_receiver;
 pub(crate) mod block_sender;
 mod buffer;
 pub(crate) mod capture;
+pub(crate) mod edge;
 pub(crate) mod forward;
 mod interface;
 pub(crate) mod namespace;
@@ -13,3 +14,8 @@ pub(crate) mod port;
 pub(crate) mod stop;
 mod sys;
 mod xdp;
+
+/// A number that nobody can guess. The standard library keys its hasher from the system's random source.
+pub(crate) fn random() -> u64 {
+    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())
+}

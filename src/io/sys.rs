@@ -41,6 +41,14 @@ pub(super) fn get_option<T: Plain + Default>(
     Ok(value)
 }
 
+/// The memory of a socket's packets that have not left the machine yet (SIOCOUTQ).
+pub(super) fn unsent_bytes(socket: BorrowedFd) -> io::Result<c_int> {
+    let mut bytes: c_int = 0;
+    // SAFETY: the request writes one int.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut bytes) })?;
+    Ok(bytes)
+}
+
 /// What to ask of an interface.
 #[derive(Clone, Copy)]
 pub(super) enum Query {

@@ -46,6 +46,19 @@ impl Unit {
     }
 }
 
+pub(crate) struct RawUnit {
+    pub at: u64,
+    pub bytes: Vec<u8>,
+    pub header_at: usize,
+    is_last: bool,
+}
+
+/// Whether a byte stream starts with a video parameter set or a delimiter of H.265. Neither is a
+/// unit that H.264 starts with.
+pub(crate) fn is_h265(start: &[u8]) -> bool {
+    matches!(start, [0, 0, 1, 0x40 | 0x46, 1, ..] | [0, 0, 0, 1, 0x40 | 0x46, 1, ..])
+}
+
 pub(crate) struct Units<R> {
     source: R,
     buffer: Vec<u8>,
@@ -63,21 +76,34 @@ impl<R: Read> Units<R> {
         if self.at == 0 {
             self.check_start()?;
         }
+        let Some(RawUnit { at, bytes, header_at, is_last }) = self.next_bytes()? else {
+            return Ok(None);
+        };
+        let nal = Nal::parse(&bytes[header_at..]).map_err(|error| match error {
+            NalError::Truncated if is_last => BitstreamError::CutOff(at),
+            NalError::Truncated | NalError::Forbidden => BitstreamError::Damaged(at),
+            NalError::MultiView => BitstreamError::OtherCodec("multi-view H.264 (MVC)"),
+        })?;
+        Ok(Some(Unit { nal, at, bytes, header_at }))
+    }
+
+    /// The next unit without a look at its header. H.265 has the same start codes.
+    pub fn next_bytes(&mut self) -> Result<Option<RawUnit>, BitstreamError> {
         let Some(code_at) = self.find_start_code(0)? else { return Ok(None) };
         let header_at = code_at + START_CODE.len();
         let next = self.find_start_code(header_at)?;
         let rest = &self.buffer[self.start..];
         // One zero before a start code belongs to it (H.264, B.1.2).
         let len = next.map_or(rest.len(), |at| at - usize::from(rest[at - 1] == 0));
-        let (at, bytes) = (self.at, rest[..len].to_vec());
-        let nal = Nal::parse(&bytes[header_at..]).map_err(|error| match error {
-            NalError::Truncated if next.is_none() => BitstreamError::CutOff(at),
-            NalError::Truncated | NalError::Forbidden => BitstreamError::Damaged(at),
-            NalError::MultiView => BitstreamError::OtherCodec("multi-view H.264 (MVC)"),
-        })?;
+        let unit = RawUnit {
+            at: self.at,
+            bytes: rest[..len].to_vec(),
+            header_at,
+            is_last: next.is_none(),
+        };
         self.start += len;
         self.at += len as u64;
-        Ok(Some(Unit { nal, at, bytes, header_at }))
+        Ok(Some(unit))
     }
 
     fn check_start(&mut self) -> Result<(), BitstreamError> {
@@ -86,8 +112,7 @@ impl<R: Read> Units<R> {
         match self.buffer[zeros..] {
             [] if zeros == 0 => Err(BitstreamError::Empty),
             [b'D', b'K', b'I', b'F', ..] => Err(BitstreamError::OtherCodec("VP8, VP9 or AV1")),
-            // A video parameter set, or a delimiter. Neither is a unit that H.264 starts with.
-            [1, 0x40 | 0x46, 0x01, ..] if zeros >= 2 => Err(BitstreamError::OtherCodec("H.265")),
+            _ if is_h265(&self.buffer) => Err(BitstreamError::OtherCodec("H.265")),
             [1, ..] if zeros >= 2 => Ok(()),
             _ => Err(BitstreamError::NotAnnexB),
         }

@@ -3,9 +3,12 @@
 
 pub(crate) mod annex_b;
 pub(crate) mod assembly;
+mod display_order;
+mod ivf;
 pub(crate) mod order;
 pub(crate) mod packing;
 pub(crate) mod picture;
+pub(crate) mod playout;
 pub(crate) mod priority;
 pub(crate) mod quality;
 pub(crate) mod stretch;

@@ -53,7 +53,8 @@ impl Summary {
                 size.units += 1;
                 size.bytes += unit.bytes.len() as u64;
                 if unit.nal.kind == kind::SPS && summary.frame_rate.is_none() {
-                    let stated = h264::frame_rate(unit.without_start_code());
+                    let stated = h264::sequence_parameters(unit.without_start_code())
+                        .and_then(|sps| sps.fps());
                     summary.frame_rate = stated.filter(|rate| FRAME_RATES.contains(rate));
                 }
             }

@@ -1,5 +1,6 @@
 //! Prometheus metrics. docs/metrics.md lists them.
 
+pub(crate) mod edge;
 pub(crate) mod router;
 pub(crate) mod server;
 

@@ -1,7 +1,7 @@
 //! Serves `/metrics` on a thread of its own, so that no scraper can delay a packet.
 
 use std::convert::Infallible;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,16 +21,6 @@ const MAX_CONNECTIONS: usize = 64;
 /// A connection gets this long for its one request and the answer.
 const TIME_LIMIT: Duration = Duration::from_secs(5);
 const MAX_REQUEST: usize = 16 << 10;
-
-/// Reads `ADDRESS:PORT`, or a port alone for loopback.
-pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
-    let text = text.trim();
-    let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text);
-    let on_loopback = port.parse().map(|port: u16| (Ipv4Addr::LOCALHOST, port).into());
-    on_loopback.or(text.parse()).map_err(|_| {
-        format!("{text:?} is not an address: write a port, or an address like 127.0.0.1:9464 or [::1]:9464")
-    })
-}
 
 pub(crate) fn listen(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).with_context(|| {

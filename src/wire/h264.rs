@@ -84,8 +84,6 @@ pub(crate) fn parameter_set_id(nal: &[u8]) -> Option<u8> {
     BitReader::new(payload.get(skip..)?).read_ue("id").ok()?.try_into().ok()
 }
 
-/// The frame rate in a sequence parameter set, if it states one.
-pub(crate) fn frame_rate(sps: &[u8]) -> Option<f64> {
-    let payload = rbsp::decode_nal(sps).ok()?;
-    SeqParameterSet::from_bits(BitReader::new(&*payload)).ok()?.fps()
+pub(crate) fn sequence_parameters(sps: &[u8]) -> Option<SeqParameterSet> {
+    SeqParameterSet::from_bits(BitReader::new(&*rbsp::decode_nal(sps).ok()?)).ok()
 }

@@ -32,6 +32,15 @@ impl Layer {
             && other.quality <= self.quality
     }
 
+    /// The highest layer that both cover.
+    pub(crate) fn meet(self, other: Self) -> Self {
+        Self::new(
+            self.spatial.min(other.spatial),
+            self.temporal.min(other.temporal),
+            self.quality.min(other.quality),
+        )
+    }
+
     /// The lowest layer that covers both.
     pub(crate) fn join(self, other: Self) -> Self {
         Self::new(

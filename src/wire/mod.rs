@@ -1,15 +1,19 @@
-//! Bytes to types and back. Nothing here keeps state, and no input can make it panic.
+//! Bytes to types and back. No input can make anything here panic.
 
 pub(crate) mod block;
 pub(crate) mod bundle;
 pub(crate) mod checksum;
+pub(crate) mod codec;
 pub(crate) mod ecn;
 pub(crate) mod frame;
 pub(crate) mod h264;
 pub(crate) mod layer;
 pub(crate) mod offload;
+pub(crate) mod rtcp;
+pub(crate) mod rtp;
 #[cfg(test)]
 pub(crate) mod samples;
+pub(crate) mod sdp;
 pub(crate) mod segment;
 pub(crate) mod tunnel;
 

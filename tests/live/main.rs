@@ -9,9 +9,11 @@ mod support {
     pub mod lab;
     pub mod ladder;
     pub mod program;
+    pub mod proxy;
 }
 
 mod demo;
+mod edge;
 mod operation;
 mod tcp;
 mod transparency;

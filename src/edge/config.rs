@@ -1,0 +1,322 @@
+//! The proxy's configuration file. docs/edge.md describes the keys.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Deserializer, de::Error};
+use toml::Spanned;
+
+use super::Radio;
+use super::allocation::Method;
+use crate::files::{self, FileError, Version};
+use crate::media::quality::Quality;
+use crate::media::summary::FRAME_RATES;
+use crate::units::Rate;
+use crate::wire::codec::Codec;
+use crate::wire::sdp::Audio;
+
+const MAX_STREAMS: usize = 256;
+const MAX_RECEIVERS: usize = 10_000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Config {
+    #[serde(default, rename = "version")]
+    _version: Version,
+    pub rtsp_listen: Option<Address>,
+    rtsp_user: Option<Spanned<String>>,
+    rtsp_password: Option<Spanned<Secret>>,
+    max_players: Option<Spanned<usize>>,
+    pub player_link_rate: Option<Rate>,
+    pub metrics: Option<Address>,
+    #[serde(default)]
+    allocator: Method,
+    airtime: Option<Spanned<f64>>,
+    background: Option<Spanned<f64>>,
+    #[serde(default)]
+    equal_quality: bool,
+    #[serde(default)]
+    stream: Vec<Spanned<Stream>>,
+    #[serde(default)]
+    receiver: Vec<Spanned<Receiver>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Stream {
+    pub name: String,
+    pub listen: Option<Address>,
+    pub source: Option<Source>,
+    pub codec: Option<Codec>,
+    #[serde(default)]
+    pub transport: Transport,
+    pub frame_rate: Option<f64>,
+    pub payload_type: Option<u8>,
+    #[serde(default)]
+    pub quality: Quality,
+    pub audio_listen: Option<Address>,
+    audio_codec: Option<String>,
+    audio_parameters: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Receiver {
+    name: Option<String>,
+    stream: String,
+    pub address: Address,
+    pub link_rate: Option<Rate>,
+    weight: Option<f64>,
+    pub sdp: Option<PathBuf>,
+    #[serde(default)]
+    pub plain: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Address(pub SocketAddr);
+
+/// A password. It has no `Debug` and no `Display`, and no error quotes it.
+pub(crate) struct Secret(pub String);
+
+pub(crate) enum Source {
+    /// It may hold a password.
+    Rtsp(Box<url::Url>),
+    File(PathBuf),
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Transport {
+    #[default]
+    Tcp,
+    Udp,
+}
+
+impl Config {
+    pub fn parse(text: &str) -> Result<Self, FileError> {
+        let config: Self = files::parse(text)?;
+        config.check().map_err(|(at, message)| FileError::at(text, at, message))?;
+        Ok(config)
+    }
+
+    /// What is wrong, and at which byte.
+    fn check(&self) -> Result<(), (usize, String)> {
+        fn demand<T>(
+            value: &Spanned<T>,
+            holds: bool,
+            message: impl Into<String>,
+        ) -> Result<(), (usize, String)> {
+            if holds { Ok(()) } else { Err((value.span().start, message.into())) }
+        }
+        if self.stream.is_empty() {
+            return Err((
+                0,
+                "there is no stream: add a [[stream]] with a name and a listen address or a source"
+                    .into(),
+            ));
+        }
+        for share in self.airtime.iter().chain(&self.background) {
+            demand(
+                share,
+                (0.0..=1.0).contains(share.get_ref()),
+                "write a share from 0 to 1, like 0.8",
+            )?;
+        }
+        self.max_players.iter().try_for_each(|most| {
+            demand(most, *most.get_ref() <= MAX_RECEIVERS, format!("the most is {MAX_RECEIVERS}"))
+        })?;
+        self.rtsp_user.iter().try_for_each(|user| {
+            demand(user, self.rtsp_password.is_some(), "give rtsp-password too")
+        })?;
+        self.rtsp_password.iter().try_for_each(|password| {
+            demand(password, self.rtsp_user.is_some(), "give rtsp-user too")
+        })?;
+        let mut names = HashSet::new();
+        for (nth, entry) in self.stream.iter().enumerate() {
+            let stream = entry.get_ref();
+            let is_plain =
+                stream.name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+            demand(
+                entry,
+                nth < MAX_STREAMS,
+                format!("there may be {MAX_STREAMS} streams at most"),
+            )?;
+            demand(
+                entry,
+                is_plain && (1..=64).contains(&stream.name.len()),
+                "a stream's name is part of a URL: use 1 to 64 letters, digits, - and _",
+            )?;
+            demand(
+                entry,
+                names.insert(stream.name.clone()),
+                format!("there are two streams named {:?}: rename one", stream.name),
+            )?;
+            demand(
+                entry,
+                stream.listen.is_some() != stream.source.is_some(),
+                "give a stream either listen or source",
+            )?;
+            demand(
+                entry,
+                stream.listen.is_none() || stream.codec.is_some(),
+                "a stream that listens needs codec: h264, h265, vp8, vp9 or av1",
+            )?;
+            demand(
+                entry,
+                stream.frame_rate.is_none_or(|rate| FRAME_RATES.contains(&rate)),
+                "frame-rate must be from 0.1 to 1000",
+            )?;
+            demand(
+                entry,
+                stream.payload_type.is_none_or(|number| number < 128 && stream.listen.is_some()),
+                "payload-type goes with listen, and is from 0 to 127",
+            )?;
+            let has_audio = stream.audio().is_some_and(|audio| audio.clock().is_some())
+                && stream.listen.is_some();
+            let wants_audio = stream.audio_listen.is_some() || stream.audio_codec.is_some();
+            demand(
+                entry,
+                !wants_audio || (has_audio && stream.audio_listen.is_some()),
+                "audio needs listen, audio-listen, and an audio-codec like \"opus/48000/2\"",
+            )?;
+        }
+        let mut labels = HashSet::new();
+        for (nth, entry) in self.receiver.iter().enumerate() {
+            let (receiver, streams) =
+                (entry.get_ref(), self.streams().map(|stream| stream.name.as_str()));
+            demand(
+                entry,
+                nth < MAX_RECEIVERS,
+                format!("there may be {MAX_RECEIVERS} receivers at most"),
+            )?;
+            if !names.contains(&receiver.stream) {
+                return demand(
+                    entry,
+                    false,
+                    format!(
+                        "there is no stream {:?}: the nearest is {:?}",
+                        receiver.stream,
+                        files::nearest(&receiver.stream, streams)
+                    ),
+                );
+            }
+            let address = receiver.address.0;
+            demand(
+                entry,
+                !address.ip().is_unspecified() && (1..=65_532).contains(&address.port()),
+                "a receiver needs its own address, and a port from 1 to 65532",
+            )?;
+            demand(
+                entry,
+                (0.001..=1000.0).contains(&receiver.weight()),
+                "weight must be from 0.001 to 1000",
+            )?;
+            demand(
+                entry,
+                labels.insert((receiver.stream.clone(), receiver.label())),
+                format!("there are two receivers {:?}: give each its own name", receiver.label()),
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn streams(&self) -> impl Iterator<Item = &Stream> {
+        self.stream.iter().map(Spanned::get_ref)
+    }
+
+    pub fn stream_number(&self, name: &str) -> Option<usize> {
+        self.streams().position(|stream| stream.name == name)
+    }
+
+    pub fn stream(&self, number: usize) -> &Stream {
+        self.stream[number].get_ref()
+    }
+
+    /// Each receiver, with the number of its stream.
+    pub fn receivers(&self) -> impl Iterator<Item = (usize, &Receiver)> {
+        self.receiver
+            .iter()
+            .map(Spanned::get_ref)
+            .filter_map(|receiver| Some((self.stream_number(&receiver.stream)?, receiver)))
+    }
+
+    pub fn radio(&self) -> Radio {
+        let share = |value: &Option<Spanned<f64>>, default| {
+            value.as_ref().map_or(default, |value| *value.get_ref())
+        };
+        Radio {
+            method: self.allocator,
+            airtime: share(&self.airtime, 1.0),
+            background: share(&self.background, 0.0),
+            equal_quality: self.equal_quality,
+        }
+    }
+
+    pub fn max_players(&self) -> usize {
+        self.max_players.as_ref().map_or(1000, |most| *most.get_ref())
+    }
+
+    pub fn login(&self) -> Option<(&str, &Secret)> {
+        Some((self.rtsp_user.as_ref()?.get_ref(), self.rtsp_password.as_ref()?.get_ref()))
+    }
+}
+
+impl Stream {
+    /// The payload type is a guess until a packet has come.
+    pub fn audio(&self) -> Option<Audio> {
+        let parameters =
+            self.audio_parameters.as_ref().map(|text| text.replace(char::is_control, ""));
+        Some(Audio { payload_type: 97, encoding: self.audio_codec.clone()?, parameters })
+    }
+}
+
+impl Receiver {
+    pub fn weight(&self) -> f64 {
+        self.weight.unwrap_or(1.0)
+    }
+
+    pub fn label(&self) -> String {
+        self.name.clone().unwrap_or_else(|| self.address.0.to_string())
+    }
+}
+
+impl<'de> Deserialize<'de> for Address {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        files::socket_address(&files::value_as_text(deserializer)?)
+            .map(Self)
+            .map_err(D::Error::custom)
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        files::value_as_text(deserializer).map(Self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Source {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = files::value_as_text(deserializer)?;
+        if !text.contains("://") {
+            return Ok(Self::File(text.into()));
+        }
+        let url = url::Url::parse(text.trim())
+            .ok()
+            .filter(|url| url.scheme() == "rtsp" && url.has_host());
+        url.map(|url| Self::Rtsp(url.into())).ok_or_else(|| {
+            D::Error::custom("write a file, or rtsp://USER:PASSWORD@HOST:PORT/PATH with any / ? # or @ in the password as %2F %3F %23 %40")
+        })
+    }
+}
+
+impl<'de> Deserialize<'de> for Transport {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        files::choice(deserializer, &[("tcp", Self::Tcp), ("udp", Self::Udp)])
+    }
+}
+
+impl<'de> Deserialize<'de> for Codec {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        files::choice(deserializer, &Self::NAMES)
+    }
+}

@@ -1,0 +1,81 @@
+//! Has the allocator share the airtime, and tells each receiver its layer.
+
+use super::allocation::{Cell, Demand};
+use super::selector::ALL;
+use super::{Edge, Track};
+use crate::media::order;
+use crate::units::{Span, Time};
+
+/// A switch that has waited this long for its chance asks for a key picture, and again as often.
+const SWITCH_PATIENCE: Span = Span::from_millis(1000);
+
+impl Edge {
+    pub(super) fn share(&mut self, now: Time, elapsed: Span) {
+        for stream in &mut self.streams {
+            let mut measured = stream.meter.measured();
+            if !measured.is_empty() {
+                stream.points = order::points(&measured, &stream.quality);
+                measured.retain(|point| point.layer.spatial == 0 && point.layer.quality == 0);
+                stream.plain_points = order::points(&measured, &stream.quality);
+            }
+            let audio =
+                std::mem::take(&mut stream.audio_bytes) as f64 * 8e9 / elapsed.nanos() as f64;
+            stream.audio_rate += (audio - stream.audio_rate) * 0.05;
+        }
+        let (mut demands, mut background) = (Vec::new(), self.radio.background);
+        self.receivers.values_mut().for_each(|receiver| receiver.measure(now, elapsed));
+        for (&id, receiver) in &self.receivers {
+            let (stream, (link_rate, limit)) =
+                (&self.streams[receiver.settings.stream], receiver.link(now));
+            let points = stream.points_for(receiver.settings.plain);
+            if stream.senders[Track::Video as usize]
+                .is_some_and(|sender| now - sender.last_heard < SWITCH_PATIENCE * 2)
+                && !points.is_empty()
+            {
+                let points = &points[..points
+                    .partition_point(|point| point.rate + stream.audio_rate <= limit)
+                    .max(1)];
+                let current = receiver
+                    .point
+                    .and_then(|own| points.iter().position(|point| point.layer == own.layer));
+                background += stream.audio_rate / link_rate;
+                demands.push(Demand {
+                    id,
+                    link_rate,
+                    weight: receiver.settings.weight,
+                    points,
+                    current,
+                });
+            }
+        }
+        let cell = Cell {
+            airtime: self.radio.airtime,
+            background,
+            equal_quality: self.radio.equal_quality,
+            demands: &demands,
+        };
+        for (demand, chosen) in demands.iter().zip(self.allocator.allocate(elapsed.into(), &cell)) {
+            let Some(receiver) = self.receivers.get_mut(&demand.id) else { continue };
+            let all =
+                self.streams[receiver.settings.stream].points_for(receiver.settings.plain).len();
+            receiver.point = chosen.map(|at| demand.points[at]);
+            // Who has the best on a link without a known limit also gets layers that are yet to appear.
+            let is_free = demand.link_rate.is_infinite();
+            receiver.selector.wanted = chosen
+                .map(|at| if at + 1 == all && is_free { ALL } else { demand.points[at].layer });
+        }
+        for receiver in self.receivers.values_mut() {
+            let stream = &mut self.streams[receiver.settings.stream];
+            receiver.pending_since = receiver
+                .selector
+                .is_switch_pending()
+                .then(|| receiver.pending_since.unwrap_or(now));
+            let has_waited =
+                |since: Option<Time>| since.is_none_or(|since| now - since > SWITCH_PATIENCE);
+            stream.wants_key |= receiver.selector.is_dark()
+                || (receiver.pending_since.is_some()
+                    && has_waited(receiver.pending_since)
+                    && has_waited(stream.key_requested));
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! A socket address as users write it.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+/// Reads `ADDRESS:PORT`, or a port alone for loopback.
+pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text);
+    let on_loopback = port.parse().map(|port: u16| (Ipv4Addr::LOCALHOST, port).into());
+    on_loopback.or(text.parse()).map_err(|_| {
+        format!("{text:?} is not an address: write a port, or an address like 127.0.0.1:9464 or [::1]:9464")
+    })
+}

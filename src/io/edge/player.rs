@@ -1,0 +1,381 @@
+//! The RTSP server. A connection has one session, which ends with it.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rtsp_types::{Method, Request, Response, ResponseBuilder, StatusCode, Version, headers};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::login::Challenge;
+use super::outlets::Outlet;
+use super::rtsp::{self, Message, Writer, header};
+use super::{Proxy, udp};
+use crate::edge::Track;
+use crate::edge::receiver::Settings;
+use crate::wire::codec::Codec;
+
+const MAX_REQUEST: usize = 16 << 10;
+/// A connection may be silent for the first time before it has a session, and the second with one.
+const GREETING: Duration = Duration::from_secs(10);
+const IDLE: Duration = Duration::from_secs(60);
+/// Connections without a session, from one address and in all.
+const MAX_WAITING: [usize; 2] = [64, 1024];
+const MAX_WRONG_LOGINS: u32 = 3;
+/// DESCRIBE waits this long for a stream's first packet, which gives its payload type.
+const DESCRIBE_PATIENCE: Duration = Duration::from_secs(3);
+/// Players' ids start here. The lowest free one is taken, which bounds the labels in the metrics.
+const FIRST_ID: u64 = 1 << 32;
+
+type Waiting = Rc<RefCell<BTreeMap<IpAddr, usize>>>;
+
+/// A place among the connections that have no session yet.
+struct Place(Waiting, IpAddr);
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut waiting = self.0.borrow_mut();
+        waiting.entry(self.1).and_modify(|count| *count -= 1);
+        waiting.retain(|_, count| *count > 0);
+    }
+}
+
+pub(super) fn listen(proxy: &Rc<Proxy>, address: SocketAddr) -> Result<()> {
+    let bind = || -> std::io::Result<TcpListener> {
+        let listener = std::net::TcpListener::bind(address)?;
+        listener.set_nonblocking(true)?;
+        TcpListener::from_std(listener)
+    };
+    let listener = bind().with_context(|| format!("cannot serve RTSP on {address}; give rtsp-listen an address of this machine and a free port"))?;
+    for stream in proxy.config.streams() {
+        (proxy.note)(format!("players can open rtsp://{}/{}", listener.local_addr()?, stream.name));
+    }
+    let (proxy, waiting) = (proxy.clone(), Waiting::default());
+    tokio::task::spawn_local(async move {
+        loop {
+            let Ok((stream, peer)) = listener.accept().await else {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let mut counts = waiting.borrow_mut();
+            if counts.get(&peer.ip()).is_none_or(|&own| own < MAX_WAITING[0])
+                && counts.values().sum::<usize>() < MAX_WAITING[1]
+            {
+                *counts.entry(peer.ip()).or_default() += 1;
+                tokio::task::spawn_local(serve(
+                    proxy.clone(),
+                    stream,
+                    peer,
+                    Place(waiting.clone(), peer.ip()),
+                ));
+            }
+        }
+    });
+    Ok(())
+}
+
+struct Connection {
+    proxy: Rc<Proxy>,
+    writer: Writer,
+    local: Option<SocketAddr>,
+    peer: SocketAddr,
+    challenge: Challenge,
+    wrong_logins: u32,
+    session: Option<Session>,
+}
+
+struct Session {
+    proxy: Rc<Proxy>,
+    id: u64,
+    token: String,
+    settings: Settings,
+    is_playing: bool,
+    /// The interleaved channel of the video's RTCP.
+    feedback_channel: Option<u8>,
+    heard: Vec<Rc<Cell<Instant>>>,
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        let hub = &mut *self.proxy.hub.borrow_mut();
+        hub.edge.remove_receiver(self.id);
+        hub.outlets.receivers.retain(|(id, _), _| *id != self.id);
+        hub.labels.remove(&self.id);
+        hub.players -= 1;
+    }
+}
+
+async fn serve(proxy: Rc<Proxy>, stream: TcpStream, peer: SocketAddr, place: Place) {
+    let local = stream.local_addr().ok();
+    let ((mut reader, writer), mut place) = (rtsp::split(stream, MAX_REQUEST), Some(place));
+    let mut connection = Connection {
+        proxy,
+        writer,
+        local,
+        peer,
+        challenge: Challenge::new(),
+        wrong_logins: 0,
+        session: None,
+    };
+    let mut deadline = Instant::now() + GREETING;
+    while Instant::now() < deadline
+        && !connection.writer.is_closed()
+        && connection.wrong_logins < MAX_WRONG_LOGINS
+    {
+        let message = tokio::time::timeout(Duration::from_secs(1), reader.next()).await;
+        let was_heard = message.is_ok();
+        match message {
+            Ok(Ok(Message::Request(request))) => {
+                let (response, body) = connection
+                    .answer(&request)
+                    .await
+                    .unwrap_or_else(|status| (connection.refusal(status), Vec::new()));
+                if !connection.writer.send(
+                    response
+                        .header(
+                            headers::CSEQ,
+                            header(&request, &headers::CSEQ).replace(char::is_control, ""),
+                        )
+                        .build(body),
+                ) {
+                    break;
+                }
+            }
+            Ok(Ok(Message::Data(data))) => {
+                if let Some(session) = connection
+                    .session
+                    .as_ref()
+                    .filter(|session| session.feedback_channel == Some(data.channel_id()))
+                {
+                    connection.proxy.take_from_receiver(session.id, data.as_slice());
+                }
+            }
+            Ok(Ok(Message::Response(_))) | Err(_) => {}
+            Ok(Err(_)) => {
+                connection
+                    .writer
+                    .send(connection.refusal(StatusCode::BadRequest).build(Vec::new()));
+                break;
+            }
+        }
+        match &connection.session {
+            Some(session) => {
+                let last = session
+                    .heard
+                    .iter()
+                    .map(|heard| heard.get())
+                    .chain(was_heard.then(Instant::now));
+                (deadline, place) =
+                    (last.map(|heard| heard + IDLE).fold(deadline, Instant::max), None);
+            }
+            // It has given up its session, and with that its place.
+            None if place.is_none() => break,
+            None => {}
+        }
+    }
+    connection.session = None;
+    connection.writer.linger().await;
+}
+
+type Answer = Result<(ResponseBuilder, Vec<u8>), StatusCode>;
+
+fn ok() -> ResponseBuilder {
+    Response::builder(Version::V1_0, StatusCode::Ok)
+}
+
+impl Connection {
+    fn refusal(&self, status: StatusCode) -> ResponseBuilder {
+        let response = Response::builder(Version::V1_0, status);
+        if status == StatusCode::Unauthorized {
+            response.header(headers::WWW_AUTHENTICATE, self.challenge.header())
+        } else {
+            response
+        }
+    }
+
+    async fn answer(&mut self, request: &Request<Vec<u8>>) -> Answer {
+        let (method, authorization) = (request.method(), header(request, &headers::AUTHORIZATION));
+        if request.version() != Version::V1_0 {
+            return Err(StatusCode::RTSPVersionNotSupported);
+        }
+        let is_let_in = |login| self.challenge.accepts(authorization, method.into(), login);
+        if *method != Method::Options
+            && self.session.is_none()
+            && !self.proxy.config.login().is_none_or(is_let_in)
+        {
+            self.wrong_logins += u32::from(!authorization.is_empty());
+            return Err(StatusCode::Unauthorized);
+        }
+        let mut path = request
+            .request_uri()
+            .and_then(|url| url.path_segments())
+            .into_iter()
+            .flatten()
+            .filter(|part| !part.is_empty());
+        let stream = path
+            .next()
+            .and_then(|name| self.proxy.config.stream_number(name))
+            .ok_or(StatusCode::NotFound);
+        let token = header(request, &headers::SESSION).split(';').next().unwrap_or_default();
+        let session = self
+            .session
+            .as_mut()
+            .filter(|session| session.token == token)
+            .ok_or(StatusCode::SessionNotFound);
+        let response = match method {
+            Method::Options => ok().header(
+                headers::PUBLIC,
+                "OPTIONS, DESCRIBE, SETUP, PLAY, PAUSE, TEARDOWN, GET_PARAMETER",
+            ),
+            Method::GetParameter | Method::SetParameter => ok(),
+            Method::Describe => return self.describe(stream?, request).await,
+            Method::Setup => self.set_up(stream?, path.next(), request)?,
+            Method::Play | Method::Pause => {
+                let (session, plays) = (session?, *method == Method::Play);
+                let edge = &mut self.proxy.hub.borrow_mut().edge;
+                match (std::mem::replace(&mut session.is_playing, plays), plays) {
+                    (false, true) => edge.resume_receiver(session.id, &session.settings),
+                    (true, false) => edge.pause_receiver(session.id),
+                    _ => {}
+                }
+                ok().header(headers::SESSION, token).header(headers::RANGE, "npt=now-")
+            }
+            Method::Teardown => {
+                session?;
+                self.session = None;
+                ok()
+            }
+            _ => return Err(StatusCode::NotImplemented),
+        };
+        Ok((response, Vec::new()))
+    }
+
+    async fn describe(&self, stream: usize, request: &Request<Vec<u8>>) -> Answer {
+        let start = Instant::now();
+        while start.elapsed() < DESCRIBE_PATIENCE
+            && !self.proxy.description(stream).is_some_and(|(_, is_live)| is_live)
+        {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        let (description, _) =
+            self.proxy.description(stream).ok_or(StatusCode::ServiceUnavailable)?;
+        let (name, mut base) = (
+            &self.proxy.config.stream(stream).name,
+            request.request_uri().cloned().ok_or(StatusCode::BadRequest)?,
+        );
+        base.set_path(&format!("/{name}/"));
+        base.set_query(None);
+        let response = ok()
+            .header(headers::CONTENT_TYPE, "application/sdp")
+            .header(headers::CONTENT_BASE, base.to_string());
+        Ok((response, description.to_text(name, None).into()))
+    }
+
+    fn set_up(
+        &mut self,
+        stream: usize,
+        track: Option<&str>,
+        request: &Request<Vec<u8>>,
+    ) -> Result<ResponseBuilder, StatusCode> {
+        let (description, _) =
+            self.proxy.description(stream).ok_or(StatusCode::ServiceUnavailable)?;
+        let track = match track {
+            None | Some("video") => Track::Video,
+            Some("audio") if description.audio.is_some() => Track::Audio,
+            Some(_) => return Err(StatusCode::NotFound),
+        };
+        let is_tcp = |offer: &str| offer.trim().starts_with("RTP/AVP/TCP");
+        let client_ports = |offer: &str| {
+            rtsp::range(offer, "client_port")
+                .filter(|ports| !ports.contains(&0) && offer.trim().starts_with("RTP/AVP"))
+        };
+        let mut offers = header(request, &headers::TRANSPORT)
+            .split(',')
+            .filter(|offer| !offer.contains("multicast"));
+        let offer = offers
+            .find(|offer| is_tcp(offer) || client_ports(offer).is_some())
+            .ok_or(StatusCode::UnsupportedTransport)?;
+        // Players decode no SVC, and GStreamer's parser trips over it. FFmpeg takes no layered VP9.
+        let agent = header(request, &headers::USER_AGENT);
+        let plain = if description.codec == Codec::H264 {
+            agent != "layergate"
+        } else {
+            agent.starts_with("Lavf")
+        };
+        let link_rate =
+            self.proxy.config.player_link_rate.map(|rate| rate.bits_per_second() as f64);
+        let settings = Settings {
+            stream,
+            link_rate,
+            weight: 1.0,
+            payload_type: Some(description.payload_type),
+            plain,
+        };
+        let session = match &mut self.session {
+            Some(session) if session.settings.stream != stream || session.is_playing => {
+                return Err(StatusCode::MethodNotValidInThisState);
+            }
+            Some(session) => session,
+            none => none.insert(Session::new(&self.proxy, settings)?),
+        };
+        let (outlet, transport) = match client_ports(offer).filter(|_| !is_tcp(offer)) {
+            // Whatever destination the player names, media goes to the address that asked.
+            Some(ports @ [low, high]) => {
+                let outlet = udp::Outlet::open(
+                    &self.proxy,
+                    (session.id, track),
+                    self.local,
+                    (self.peer, ports),
+                    link_rate.is_none(),
+                )
+                .or(Err(StatusCode::ServiceUnavailable))?;
+                session.heard.truncate(1);
+                session.heard.push(outlet.heard.clone());
+                let [rtp, rtcp] = outlet.ports();
+                (
+                    Outlet::Udp(outlet),
+                    format!("RTP/AVP;unicast;client_port={low}-{high};server_port={rtp}-{rtcp}"),
+                )
+            }
+            None => {
+                let [rtp, rtcp] = rtsp::range(offer, "interleaved")
+                    .unwrap_or([2 * track as u16, 2 * track as u16 + 1])
+                    .map(|channel| channel as u8);
+                session.feedback_channel =
+                    if track == Track::Video { Some(rtcp) } else { session.feedback_channel };
+                (
+                    Outlet::Interleaved(self.writer.clone(), [rtp, rtcp]),
+                    format!("RTP/AVP/TCP;unicast;interleaved={rtp}-{rtcp}"),
+                )
+            }
+        };
+        self.proxy.hub.borrow_mut().outlets.receivers.insert((session.id, track), outlet);
+        Ok(ok()
+            .header(headers::TRANSPORT, transport)
+            .header(headers::SESSION, format!("{};timeout={}", session.token, IDLE.as_secs())))
+    }
+}
+
+impl Session {
+    fn new(proxy: &Rc<Proxy>, settings: Settings) -> Result<Self, StatusCode> {
+        let hub = &mut *proxy.hub.borrow_mut();
+        let mut ids = FIRST_ID..FIRST_ID + proxy.config.max_players() as u64;
+        let id =
+            ids.find(|id| !hub.labels.contains_key(id)).ok_or(StatusCode::NotEnoughBandwidth)?;
+        hub.labels.insert(id, format!("player {}", id - FIRST_ID + 1));
+        hub.players += 1;
+        let token = format!("{:016x}", crate::io::random());
+        Ok(Self {
+            proxy: proxy.clone(),
+            id,
+            token,
+            settings,
+            is_playing: false,
+            feedback_channel: None,
+            heard: Vec::new(),
+        })
+    }
+}

@@ -1,0 +1,69 @@
+//! A stream that is sent to the proxy as RTP over UDP.
+
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+
+use anyhow::{Context, Result};
+
+use super::outlets::Upstream;
+use super::udp::{self, Pair};
+use super::{Proxy, Task};
+use crate::edge::Track;
+
+/// Room for a key frame that comes all at once.
+const SOCKET_BUFFER: usize = 4 << 20;
+
+pub(super) fn open(proxy: &Rc<Proxy>, stream: usize) -> Result<()> {
+    let config = proxy.config.stream(stream);
+    for (track, address) in [(Track::Video, config.listen), (Track::Audio, config.audio_listen)] {
+        let Some(address) = address else { continue };
+        let pair = udp::bind_pair(address.0).with_context(|| {
+            format!(
+                "cannot listen on {}; give an address of this machine and a free port",
+                address.0
+            )
+        })?;
+        (proxy.note)(format!(
+            "stream {} takes {} at {}",
+            config.name,
+            ["video", "audio"][track as usize],
+            pair[0].local_addr()?
+        ));
+        // These run for as long as the proxy does.
+        std::mem::forget(attach(proxy, (stream, track), pair, None));
+    }
+    Ok(())
+}
+
+/// Feeds the proxy from both sockets, with what comes from `only` if that is given.
+pub(super) fn attach(
+    proxy: &Rc<Proxy>,
+    (stream, track): (usize, Track),
+    pair: Pair,
+    only: Option<IpAddr>,
+) -> Vec<Task> {
+    let _ = socket2::SockRef::from(&*pair[0]).set_recv_buffer_size(SOCKET_BUFFER);
+    let reader = |(n, socket)| {
+        let proxy = proxy.clone();
+        udp::read(socket, 65_536, move |from: SocketAddr, bytes| {
+            if only.is_none_or(|only| only == from.ip())
+                && proxy.take_from_source((stream, track), from, bytes)
+                && track == Track::Video
+                && let Some(Upstream::Udp(_, known)) =
+                    proxy.hub.borrow_mut().outlets.sources.get_mut(&stream)
+            {
+                *known = Some((from, n == 0));
+            }
+        })
+    };
+    let tasks = pair
+        .iter()
+        .take(if Rc::ptr_eq(&pair[0], &pair[1]) { 1 } else { 2 })
+        .enumerate()
+        .map(reader)
+        .collect();
+    if track == Track::Video {
+        proxy.hub.borrow_mut().outlets.sources.insert(stream, Upstream::Udp(pair, None));
+    }
+    tasks
+}

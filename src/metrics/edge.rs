@@ -1,0 +1,75 @@
+//! The metrics of a running edge proxy.
+
+use super::Page;
+use crate::io::edge::Report;
+
+pub(crate) fn page(report: &Report) -> Page {
+    let mut page = Page::default();
+    page.add("edge_players", "RTSP sessions.", &[], report.players as f64);
+    let airtime = report.receivers.iter().map(|(_, receiver)| receiver.airtime).sum();
+    page.add("edge_airtime_ratio", "The share of the radio that all video takes.", &[], airtime);
+    for (name, stream) in &report.streams {
+        let labels = [("stream", name.as_str())];
+        for (name, help, value) in [
+            ("live", "1 while video is coming in.", stream.is_live.into()),
+            ("packets_total", "Packets taken from the sender.", stream.packets),
+            ("lost_packets_total", "Video packets that did not come in time.", stream.lost),
+            (
+                "refused_packets_total",
+                "Packets that were not from the stream's sender.",
+                stream.refused,
+            ),
+            (
+                "unreadable_packets_total",
+                "Packets that were not RTP in the stream's codec.",
+                stream.unreadable,
+            ),
+            ("key_requests_total", "Requests for a key frame, after merging.", stream.key_requests),
+        ] {
+            page.add(&format!("edge_stream_{name}"), help, &labels, value as f64);
+        }
+        for point in &stream.points {
+            let [spatial, temporal, quality] =
+                [point.layer.spatial, point.layer.temporal, point.layer.quality]
+                    .map(|index| index.to_string());
+            let labels =
+                [labels[0], ("spatial", &spatial), ("temporal", &temporal), ("quality", &quality)];
+            page.add(
+                "edge_stream_layer_bytes_per_second",
+                "The measured rate of a layer with all that it needs.",
+                &labels,
+                point.rate / 8.0,
+            );
+        }
+    }
+    for (name, receiver) in &report.receivers {
+        let labels = [("stream", report.streams[receiver.stream].0.as_str()), ("receiver", name)];
+        let [spatial, temporal, quality] = receiver.layer.map_or([-1.0; 3], |layer| {
+            [layer.spatial, layer.temporal, layer.quality].map(f64::from)
+        });
+        for (name, help, value) in [
+            ("spatial_layer", "The top spatial layer sent, or -1 for none.", spatial),
+            ("temporal_layer", "The top temporal layer sent, or -1 for none.", temporal),
+            ("quality_layer", "The top quality layer sent, or -1 for none.", quality),
+            ("rate_bytes_per_second", "The rate of the layers sent.", receiver.rate / 8.0),
+            ("quality_ratio", "The quality of the layers sent, from 0 to 1.", receiver.quality),
+            ("airtime_ratio", "The share of the radio that the receiver takes.", receiver.airtime),
+            (
+                "link_bytes_per_second",
+                "The link's throughput, given or measured.",
+                receiver.link_rate / 8.0,
+            ),
+            (
+                "loss_ratio",
+                "The share of packets lost, by the receiver's last feedback.",
+                receiver.loss,
+            ),
+            ("sent_packets_total", "Video packets sent.", receiver.packets as f64),
+            ("sent_bytes_total", "Video bytes sent, headers included.", receiver.bytes as f64),
+            ("resent_packets_total", "Packets sent again after a NACK.", receiver.resent as f64),
+        ] {
+            page.add(&format!("edge_receiver_{name}"), help, &labels, value);
+        }
+    }
+    page
+}

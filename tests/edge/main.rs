@@ -1,0 +1,14 @@
+//! The edge proxy on loopback.
+
+// Each test program uses its own part of the support code.
+#[allow(dead_code)]
+#[path = "../support"]
+mod support {
+    pub mod corpus;
+    pub mod program;
+    pub mod proxy;
+}
+
+mod players;
+mod recordings;
+mod rtsp;
