@@ -12,7 +12,7 @@ use crate::router::store::{Heap, Id, Key, KeyMap, Queue, Rings, Table};
 use crate::units::Time;
 use crate::wire::block::Place;
 
-const TRANSFERS: Quota = Quota { open: 102_400, total: 114_688, for_each_host: 1024 };
+const TRANSFERS: Quota = Quota { open: 49_152, total: 57_344, for_each_host: 1024 };
 const STREAMS: Quota = Quota { open: 12_288, total: 14_336, for_each_host: 64 };
 /// Blocks of one stretch and view. Each new one is checked against all the others.
 const MAX_STRETCH: usize = 256;
