@@ -297,12 +297,16 @@ impl<'de> Deserialize<'de> for Secret {
 impl<'de> Deserialize<'de> for Source {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = files::value_as_text(deserializer)?;
-        if !text.contains("://") {
+        // A mistyped URL must not be printed as a file's name, nor part of a password as a host.
+        let has_login = text.split_once(':').is_some_and(|(_, rest)| rest.contains('@'));
+        if !text.contains("://") && !has_login && !text.to_lowercase().starts_with("rtsp:") {
             return Ok(Self::File(text.into()));
         }
-        let url = url::Url::parse(text.trim())
-            .ok()
-            .filter(|url| url.scheme() == "rtsp" && url.has_host());
+        let url = url::Url::parse(text.trim()).ok().filter(|url| {
+            url.scheme() == "rtsp"
+                && url.has_host()
+                && !url[url::Position::BeforePath..].contains('@')
+        });
         url.map(|url| Self::Rtsp(url.into())).ok_or_else(|| {
             D::Error::custom("write a file, or rtsp://USER:PASSWORD@HOST:PORT/PATH with any / ? # or @ in the password as %2F %3F %23 %40")
         })

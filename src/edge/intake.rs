@@ -12,7 +12,7 @@ use crate::wire::rtp::Rtp;
 
 pub(super) const VIDEO_CLOCK: u32 = 90_000;
 /// A picture whose marker does not come is over after this time without a packet.
-const PICTURE_PATIENCE: Span = Span::from_millis(60);
+const PICTURE_PATIENCE: Span = Span::from_millis(500);
 const MAX_PICTURE_PACKETS: usize = 4096;
 const MAX_PARAMETER_SETS: usize = 64;
 
@@ -45,8 +45,8 @@ pub(super) struct Intake {
     codec: Codec,
     reader: Box<dyn LayerReader>,
     reorder: Reorder,
-    /// The number after a stray packet. If that comes next, the source has started again.
-    restart_at: Option<u16>,
+    /// A stray packet. If the one after it comes next, the source has started again.
+    stray: Option<(u16, Vec<u8>)>,
     /// Timestamp, picture id and TL0PICIDX.
     counters: [Continuity; 3],
     last_packet: Time,
@@ -64,7 +64,7 @@ impl Intake {
             codec,
             reader: codec.reader(),
             reorder: Reorder::default(),
-            restart_at: None,
+            stray: None,
             counters: Default::default(),
             last_packet: Time::default(),
             open: Picture::default(),
@@ -87,9 +87,7 @@ impl Intake {
 
     /// Takes a parameter set that came in a description rather than in the stream.
     pub fn learn(&mut self, unit: &[u8]) {
-        let mut rtp = Rtp::default();
-        rtp.payload = unit;
-        if let Some(reading) = self.reader.read(&rtp) {
+        if let Some(reading) = self.reader.read(&Rtp::default().with_payload(unit)) {
             self.remember(reading, unit);
         }
     }
@@ -102,14 +100,17 @@ impl Intake {
         self.counters.iter_mut().for_each(|counter| counter.offset = None);
     }
 
-    pub fn push(&mut self, now: Time, rtp: &Rtp, bytes: &[u8]) {
+    /// Gives whether the source has turned out to have started again.
+    pub fn push(&mut self, now: Time, rtp: &Rtp, bytes: &[u8]) -> bool {
         let sequence = rtp.header.sequence;
-        if self.restart_at.take() == Some(sequence) {
+        let first = self.stray.take().filter(|(stray, _)| stray.wrapping_add(1) == sequence);
+        if let Some((stray, bytes)) = &first {
             self.restart();
+            self.reorder.push(now, *stray, bytes);
         }
         match self.reorder.push(now, sequence, bytes) {
             Arrival::Taken => self.advance(now),
-            Arrival::Stray => self.restart_at = Some(sequence.wrapping_add(1)),
+            Arrival::Stray => self.stray = Some((sequence, bytes.into())),
             Arrival::Late(number) => {
                 // The stream's own reader has moved on, and only AV1's has lasting knowledge.
                 let reading = if self.codec == Codec::Av1 {
@@ -118,17 +119,20 @@ impl Intake {
                     self.codec.reader().read(rtp)
                 };
                 let offsets = self.counters.each_ref().map(|counter| counter.offset.unwrap_or(0));
-                self.events.extend(reading.map(|reading| {
-                    Event::Late(number, packet(rtp, reading, offsets, self.reader.extension_id()))
-                }));
+                // A later fragment does not say its layer. Whoever has a hole for it is sent its picture.
+                let reading =
+                    reading.unwrap_or(Reading { role: Role::Companion, ..Reading::default() });
+                let late = packet(rtp, reading, offsets, self.reader.extension_id());
+                self.events.extend((!rtp.payload.is_empty()).then_some(Event::Late(number, late)));
             }
         }
+        first.is_some()
     }
 
     pub fn advance(&mut self, now: Time) {
         while let Some((number, bytes)) = self.reorder.pop(now) {
             match bytes.as_deref().and_then(Rtp::parse) {
-                Some(rtp) => self.take(now, &rtp),
+                Some(rtp) => self.take(now, number, &rtp),
                 None => {
                     self.lost += 1;
                     self.open.items.push(Item::Lost(number));
@@ -152,7 +156,7 @@ impl Intake {
         closing.min(self.reorder.next_wake())
     }
 
-    fn take(&mut self, now: Time, rtp: &Rtp) {
+    fn take(&mut self, now: Time, number: i64, rtp: &Rtp) {
         // Padding that probes the source's link ends here.
         if rtp.payload.is_empty() {
             return;
@@ -161,6 +165,7 @@ impl Intake {
             .open_timestamp
             .replace(rtp.header.timestamp)
             .is_some_and(|open| open != rtp.header.timestamp)
+            && self.open.packets().next().is_some()
         {
             self.close();
         }
@@ -168,10 +173,12 @@ impl Intake {
             * u64::from(VIDEO_CLOCK / 1000);
         // An aggregation packet may mix layers, so its units go on one by one.
         for payload in self.reader.units(rtp.payload).unwrap_or(vec![rtp.payload]) {
-            let mut unit = *rtp;
-            unit.payload = payload;
+            let unit = rtp.with_payload(payload);
             let Some(reading) = self.reader.read(&unit) else {
                 self.unreadable += 1;
+                // It may be the rest of a unit whose start was lost, and is then as good as lost.
+                let follows_loss = matches!(self.open.items.last(), Some(Item::Lost(before)) if before + 1 == number);
+                self.open.items.extend(follows_loss.then_some(Item::Lost(number)));
                 continue;
             };
             self.remember(reading, payload);
@@ -214,10 +221,10 @@ impl Intake {
             return;
         }
         let mut picture = std::mem::take(&mut self.open);
-        // A receiver may begin at any key picture, so each gets the parameter sets if it has none.
-        let has_sets =
-            picture.packets().any(|packet| matches!(packet.reading.role, Role::ParameterSet(..)));
-        let key = picture.packets().find(|packet| packet.reading.key && !has_sets);
+        // A receiver may begin at any key picture, so each gets the parameter sets unless it has all.
+        let has = |set: &Reading| picture.packets().any(|packet| packet.reading.role == set.role);
+        let key = picture.packets().find(|packet| packet.reading.key);
+        let key = key.filter(|_| !self.parameter_sets.values().all(|(set, _)| has(set)));
         if let Some(&Packet { payload_type, timestamp, .. }) = key {
             let sets = self.parameter_sets.values().cloned().map(|(reading, payload)| {
                 Item::Packet(Arc::new(Packet {

@@ -196,7 +196,9 @@ impl Edge {
         }
         stream.packets += 1;
         if track == Track::Video {
-            stream.intake.push(now, &rtp, bytes);
+            if stream.intake.push(now, &rtp, bytes) {
+                stream.anchor_video(now, rtp.header.timestamp);
+            }
             self.distribute(now, number);
             return false;
         }
@@ -264,6 +266,7 @@ impl Edge {
                 receiver.outbox.pop(now, receiver.pace, &mut self.batch);
                 if !self.batch.lengths.is_empty() && !sink.media(id, Track::Video, &self.batch) {
                     receiver.selector.start_over();
+                    receiver.outbox.abandon();
                 }
             }
             self.next_send = self.next_send.min(receiver.outbox.next_wake());

@@ -1,6 +1,7 @@
 //! One receiver's packets: numbered, paced, and kept a while to answer NACKs.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::batch::Batch;
@@ -99,11 +100,12 @@ impl Outbox {
     /// does, unless it lies inside a frame that is left out.
     pub fn push(&mut self, picture: &Picture, choice: Choice) {
         let start = self.entries.len();
-        let mut before: Option<&Packet> = None;
+        // The packets round a run of losses, and where the picture ends for this receiver.
+        let (mut before, mut after, mut end): (Option<&Packet>, _, _) = (None, None, start);
         for (at, item) in picture.items.iter().enumerate() {
             let content = match item {
                 Item::Packet(packet) => {
-                    before = Some(packet);
+                    (before, after) = (Some(&**packet), None);
                     if !choice.takes(&packet.reading) {
                         continue;
                     }
@@ -111,7 +113,8 @@ impl Outbox {
                     Content::Packet(packet.clone())
                 }
                 Item::Lost(number) => {
-                    let after = picture.items[at..].iter().find_map(Item::packet);
+                    let after = *after
+                        .get_or_insert_with(|| picture.items[at..].iter().find_map(Item::packet));
                     if before.zip(after).is_some_and(|(a, b)| {
                         a.reading.layer == b.reading.layer && !choice.takes(&a.reading)
                     }) {
@@ -130,12 +133,19 @@ impl Outbox {
                 bytes_before: 0,
                 resends: 0,
             });
+            if before.is_none_or(|before| choice.takes(&before.reading)) {
+                end = self.entries.len();
+            }
         }
         if choice.has_picture() {
             if self.plain {
-                self.merge_frames(start);
+                self.merge_frames(start..end);
             }
-            self.entries.range_mut(start..).last().into_iter().for_each(|last| last.marker = true);
+            self.entries
+                .range_mut(start..end)
+                .last()
+                .into_iter()
+                .for_each(|last| last.marker = true);
         } else if self.codec == Codec::Vp8
             && picture.packets().any(|packet| packet.reading.role == Role::Frame)
         {
@@ -145,9 +155,9 @@ impl Outbox {
     }
 
     /// Makes one superframe of a VP9 picture's frames, for players that know of no layers.
-    fn merge_frames(&mut self, start: usize) {
-        let (mut sizes, count) = (Vec::new(), self.entries.len() - start);
-        for (n, entry) in self.entries.range_mut(start..).enumerate() {
+    fn merge_frames(&mut self, picture: Range<usize>) {
+        let (mut sizes, count) = (Vec::new(), picture.len());
+        for (n, entry) in self.entries.range_mut(picture).enumerate() {
             let Content::Packet(packet) = &mut entry.content else { continue };
             let Some((_, descriptor)) = vp9::parse(&packet.payload) else { continue };
             sizes.extend((packet.payload[0] & vp9::BEGINS_FRAME != 0).then_some(0));
@@ -165,6 +175,12 @@ impl Outbox {
                 self.waiting_bytes += packet.link_len();
             }
         }
+    }
+
+    /// Gives up the packets that wait.
+    pub fn abandon(&mut self) {
+        self.entries.truncate(self.sent);
+        self.waiting_bytes = 0;
     }
 
     /// Fills the hole left for a packet, if the layer in force for its own picture takes it.

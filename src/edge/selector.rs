@@ -101,8 +101,19 @@ impl Selector {
             (wanted.temporal, wanted.quality) = (0, 0);
         }
         if picture.key {
-            (self.current, self.intact) = (Some(wanted), u64::MAX);
+            // In H.264 and H.265 a higher layer need not begin afresh where the base does.
+            let kept = if self.current.is_some() { self.intact } else { 0 };
+            let fresh = if self.is_single_loop() {
+                kept | 1 | picture.spatial_switch | !picture.present
+            } else {
+                u64::MAX
+            };
+            (self.current, self.intact) = (Some(wanted), fresh);
         }
+        // In K-SVC the layers that are left when the sender stops ours are of no use.
+        self.current = self
+            .current
+            .filter(|current| self.intact & up_to(current.spatial.min(self.top_seen.spatial)) != 0);
         let Some(mut current) = self.current else {
             return Choice { plain: self.plain, ..Choice::default() };
         };
@@ -128,7 +139,8 @@ impl Selector {
             plain: self.plain,
         };
         if temporal <= current.temporal {
-            self.intact &= choice.spatial | !picture.present;
+            self.intact = self.intact & (choice.spatial | !picture.present)
+                | choice.spatial & picture.spatial_switch;
         }
         if choice.has_picture() && frames & !picture.switch_after == 0 {
             current.temporal = wanted.temporal;
@@ -137,11 +149,14 @@ impl Selector {
         choice
     }
 
+    /// Whether a decoder keeps the pictures of its top layer only.
+    fn is_single_loop(&self) -> bool {
+        matches!(self.codec, Codec::H264 | Codec::H265)
+    }
+
     fn spatial_step(&mut self, mut current: u8, wanted: u8, picture: &Outline) -> u8 {
         if wanted < current {
-            // An H.264 or H.265 decoder keeps the pictures of its top layer only.
-            let has_lower =
-                !matches!(self.codec, Codec::H264 | Codec::H265) && self.intact >> wanted & 1 != 0;
+            let has_lower = !self.is_single_loop() && self.intact >> wanted & 1 != 0;
             let changes_nothing = wanted >= self.top_seen.spatial
                 && self.intact >> self.top_seen.spatial.min(63) & 1 != 0;
             return if has_lower || changes_nothing { wanted } else { current };

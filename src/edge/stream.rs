@@ -7,7 +7,7 @@ use super::meter::Meter;
 use crate::media::order::Point;
 use crate::media::quality::Quality;
 use crate::units::{Span, Time};
-use crate::wire::codec::Codec;
+use crate::wire::codec::{Codec, Role};
 use crate::wire::rtcp::{self, Message};
 use crate::wire::rtp::Rtp;
 
@@ -97,7 +97,7 @@ impl Stream {
             // A key frame under a new SSRC is a restart. Simulcast would have both go on.
             let restarts = track == Track::Video
                 && now - known.last_heard > SSRC_CHANGE / 10
-                && self.codec.reader().read(rtp).is_some_and(|reading| reading.key);
+                && begins_stream(self.codec, rtp);
             if now - known.last_heard < if is_same_source { SSRC_CHANGE } else { TAKEOVER }
                 && !(is_same_source && restarts)
             {
@@ -117,6 +117,13 @@ impl Stream {
         });
         self.wall_clock = None;
         Admission::New
+    }
+
+    /// The video's timestamps have started afresh.
+    pub fn anchor_video(&mut self, now: Time, timestamp: u32) {
+        if let Some(sender) = &mut self.senders[Track::Video as usize] {
+            sender.anchor = (timestamp, now);
+        }
     }
 
     /// Takes RTCP from the source, and says whether it was the sender's.
@@ -172,4 +179,13 @@ impl Stream {
         self.key_requests += 1;
         Some(rtcp::key_frame_request(own_ssrc, sender.ssrc))
     }
+}
+
+/// Whether the packet has the start of a key frame, or a parameter set that comes before one.
+fn begins_stream(codec: Codec, rtp: &Rtp) -> bool {
+    let mut reader = codec.reader();
+    reader.units(rtp.payload).unwrap_or(vec![rtp.payload]).into_iter().any(|payload| {
+        let reading = reader.read(&rtp.with_payload(payload));
+        reading.is_some_and(|reading| reading.key || matches!(reading.role, Role::ParameterSet(..)))
+    })
 }

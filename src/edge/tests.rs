@@ -553,3 +553,52 @@ fn noise_from_a_source_or_a_receiver_breaks_nothing() {
         assert!(rig.heard.video.len() > 20, "{codec:?}");
     }
 }
+
+#[test]
+fn in_k_svc_a_stopped_top_layer_asks_for_a_key_frame() {
+    let mut rig = Rig::new(Codec::Vp9);
+    rig.play(50, vp9(3, 100, true));
+    rig.play(50, vp9(2, 100, true));
+    assert!(rig.heard.key_requests > 0);
+    rig.play(5, vp9(2, 100, true));
+    assert_eq!(spatial_layers(rig.pictures().last().unwrap()), [1]);
+}
+
+#[test]
+fn a_restart_under_the_same_ssrc_loses_no_picture() {
+    for (step, pause) in [(-50, 600), (-1000, 0), (20_000, 0)] {
+        let mut rig = Rig::new(Codec::Vp8);
+        rig.play(30, vp8(1000));
+        rig.wait(pause);
+        (rig.header.sequence, rig.header.timestamp, rig.n) =
+            (rig.header.sequence.wrapping_add_signed(step), 9, 0);
+        rig.play(30, vp8(1000));
+        rig.assert_well_formed();
+        assert_eq!(rig.heard.video.len(), 180);
+    }
+}
+
+#[test]
+fn a_stall_or_a_loss_in_a_layer_that_is_not_sent_moves_no_marker() {
+    let mut rig = Rig::new(Codec::Vp9);
+    rig.set_link(60.0);
+    rig.play(60, vp9(3, 1000, false));
+    let packets = rig.packets(vp9(3, 1000, false)(60));
+    rig.give(&packets[..1]);
+    rig.wait(200);
+    rig.give(&packets[1..2]);
+    rig.play(60, vp9(3, 1000, false));
+    assert!(rig.pictures().iter().any(|picture| number(&picture[0]) == 60));
+    assert!(rig.pictures().iter().all(|picture| picture[picture.len() - 1].header.marker));
+}
+
+#[test]
+fn a_parameter_set_from_the_description_joins_those_in_the_stream() {
+    let mut rig = Rig::new(Codec::H264);
+    rig.edge.describe(0, Codec::H264, &[vec![0x67, 66, 0, 30, 0x80]], 1);
+    rig.play(1, |n| vec![vec![0x68, 0x80], filled(&[0x65, 0x88], n)]);
+    assert_eq!(
+        rig.pictures()[0].iter().map(|packet| packet.payload[0] & 0x1f).collect::<Vec<_>>(),
+        [7, 8, 8, 5]
+    );
+}

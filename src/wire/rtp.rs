@@ -50,6 +50,11 @@ impl<'a> Rtp<'a> {
         (!is_rtcp(bytes)).then_some(Self { header, extensions, payload })
     }
 
+    /// The same packet with a part of its payload.
+    pub fn with_payload(&self, payload: &'a [u8]) -> Self {
+        Self { payload, ..*self }
+    }
+
     /// The id and data of each extension, up to the first that is broken.
     pub fn extensions(&self) -> impl Iterator<Item = (u8, &'a [u8])> + use<'a> {
         let (form, mut rest) = self.extensions;

@@ -234,6 +234,11 @@ fn a_wrong_configuration_gets_its_line_and_remedy() {
             ["an input", "another name"],
         ),
         ("[[stream]]\nname = 'a'\nsource = 'rtsp://ann:hunter/2@host/'".into(), ["line 3", "%2F"]),
+        ("[[stream]]\nname = 'a'\nsource = 'ann:hunter@host/a'".into(), ["line 3", "rtsp://"]),
+        (
+            "[[stream]]\nname = 'a'\nsource = 'rtsp://ann:a@hunter/2@host/'".into(),
+            ["line 3", "%40"],
+        ),
     ] {
         assert_fails(&mut check(&text), 2, &words);
         assert!(

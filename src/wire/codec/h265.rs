@@ -1,5 +1,7 @@
 //! H.265 in RTP (RFC 7798), without decoding order numbers.
 
+use h264_reader::rbsp::{BitRead, BitReader};
+
 use super::{Layer, LayerReader, Reading, Role, Rtp, TemporalSwitch};
 
 const SPS: u8 = 33;
@@ -32,7 +34,12 @@ impl LayerReader for Reader {
         let can_begin = is_first_slice && (16..=21).contains(&kind);
         let role = match kind {
             0..=31 => Role::Frame,
-            32..=34 => Role::ParameterSet(kind, layer.spatial),
+            32 | SPS => Role::ParameterSet(kind, layer.spatial),
+            // A picture parameter set starts with its id.
+            34 => Role::ParameterSet(
+                kind,
+                BitReader::new(&rtp.payload[2..]).read_ue("id").unwrap_or(0) as u8,
+            ),
             35..=47 => Role::Companion,
             _ => return None,
         };
