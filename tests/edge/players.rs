@@ -145,7 +145,9 @@ fn vp8_thinned_in_time_plays_exactly() {
     let feed =
         || Vp8Source::start(loopback(), proxy.input(), move |n| frames[n as usize % 96].clone());
     for pictures in watch(&proxy, "", "rtpvp8depay ! vp8dec", 60, feed) {
-        assert!(stride(&pictures, &reference) > 1.3);
+        let stride = stride(&pictures, &reference);
+        println!("one picture in {stride:.1}");
+        assert!(stride > 1.3);
     }
 }
 
@@ -154,9 +156,12 @@ fn vp8_thinned_in_time_plays_exactly() {
 fn an_svc_file_thinned_in_time_plays_exactly() {
     let file = data("svc/ICE52.264");
     let reference = reference("", &file);
-    let proxy = proxy(&format!("source = '{}'", file.display()), 270);
+    // All pictures take about 420 kbit/s. With much more room, one of the five could be given them.
+    let proxy = proxy(&format!("source = '{}'", file.display()), 160);
     for pictures in watch(&proxy, "", "rtph264depay ! h264parse ! avdec_h264", 40, || ()) {
-        assert!(stride(&pictures, &reference) > 1.3);
+        let stride = stride(&pictures, &reference);
+        println!("one picture in {stride:.1}");
+        assert!(stride > 1.3);
     }
 }
 
