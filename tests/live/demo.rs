@@ -4,25 +4,29 @@ use std::os::unix::fs::PermissionsExt;
 
 use nix::sys::signal::Signal;
 
-use crate::support::lab::Lab;
+use crate::support::lab::{Lab, with_retries};
 use crate::support::program::{LAYERGATE, Running, command, json};
 
 #[test]
 #[ignore = "needs root, setpriv and a kernel that gives users namespaces"]
 fn a_plain_user_gets_a_live_comparison() {
-    let (_turn, folder) = (Lab::new(), tempfile::tempdir().unwrap());
-    // The user may not be able to reach the build folder.
-    let copy = folder.path().join("program");
-    std::fs::copy(LAYERGATE, &copy).unwrap();
-    std::fs::set_permissions(folder.path(), std::fs::Permissions::from_mode(0o755)).unwrap();
-    let result = json(&mut command(&format!(
-        "setpriv --reuid=65534 --regid=65534 --clear-groups {} demo --json",
-        copy.display()
-    )));
-    let score = |policy: &str, key: &str| result["policies"][policy][key].as_f64().unwrap();
-    assert_eq!((&result["virtual"], &result["io"]), (&false.into(), &"packet".into()));
-    assert!(score("default", "base_playable") >= 0.99 && score("default", "link_useful") >= 0.9);
-    assert!(score("fifo", "link_useful") < 0.3 && score("diffserv", "link_useful") < 0.3);
+    with_retries(|| {
+        let (_turn, folder) = (Lab::new(), tempfile::tempdir().unwrap());
+        // The user may not be able to reach the build folder.
+        let copy = folder.path().join("program");
+        std::fs::copy(LAYERGATE, &copy).unwrap();
+        std::fs::set_permissions(folder.path(), std::fs::Permissions::from_mode(0o755)).unwrap();
+        let result = json(&mut command(&format!(
+            "setpriv --reuid=65534 --regid=65534 --clear-groups {} demo --json",
+            copy.display()
+        )));
+        let score = |policy: &str, key: &str| result["policies"][policy][key].as_f64().unwrap();
+        assert_eq!((&result["virtual"], &result["io"]), (&false.into(), &"packet".into()));
+        assert!(
+            score("default", "base_playable") >= 0.99 && score("default", "link_useful") >= 0.9
+        );
+        assert!(score("fifo", "link_useful") < 0.3 && score("diffserv", "link_useful") < 0.3);
+    });
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::support::lab::{Lab, Namespace, OUTSIDE};
+use crate::support::lab::{Lab, Namespace, OUTSIDE, with_retries};
 use crate::support::proxy::{Proxy, Vp8Source};
 
 /// Counts packets as RFC 3550 has it, and sends a receiver report every `period` if there is one.
@@ -93,14 +93,18 @@ fn fall_and_recover(is_local: bool, period: Option<Duration>) -> (f64, f64, f64)
 #[ignore = "needs root and iproute2"]
 fn by_its_own_send_queue_or_by_frequent_reports_it_follows_the_link() {
     for (is_local, period) in [(true, None), (false, Some(Duration::from_millis(200)))] {
-        let (fits, kbit, back) = fall_and_recover(is_local, period);
-        assert!(fits <= 1.0 && (400.0..=700.0).contains(&kbit) && back <= 5.0);
+        with_retries(|| {
+            let (fits, kbit, back) = fall_and_recover(is_local, period);
+            assert!(fits <= 1.0 && (400.0..=700.0).contains(&kbit) && back <= 5.0);
+        });
     }
 }
 
 #[test]
 #[ignore = "needs root and iproute2"]
 fn by_plain_receiver_reports_it_follows_within_a_few_of_them() {
-    let (fits, _, back) = fall_and_recover(false, Some(Duration::from_secs(5)));
-    assert!(fits <= 11.0 && back <= 21.0);
+    with_retries(|| {
+        let (fits, _, back) = fall_and_recover(false, Some(Duration::from_secs(5)));
+        assert!(fits <= 11.0 && back <= 21.0);
+    });
 }

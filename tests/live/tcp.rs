@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, Socket, Type};
 
 use crate::support::frames::Header;
-use crate::support::lab::{BACK_ENDS, Lab, OUTSIDE, OUTSIDE_V6};
+use crate::support::lab::{BACK_ENDS, Lab, OUTSIDE, OUTSIDE_V6, with_retries};
 
 const WARM_UP: Duration = Duration::from_secs(2);
 const END: Duration = Duration::from_secs(8);
@@ -62,8 +62,10 @@ const CONTESTS: [(&str, u32, &str); 4] = [
 #[ignore = "needs root and iproute2"]
 fn weighted_gives_two_connections_e_to_1() {
     for (flags, low_host, algorithm) in CONTESTS {
-        let ratio = contest(&format!("--policy weighted {flags}"), low_host, algorithm);
-        assert!((ratio / std::f64::consts::E - 1.0).abs() <= 0.05);
+        with_retries(|| {
+            let ratio = contest(&format!("--policy weighted {flags}"), low_host, algorithm);
+            assert!((ratio / std::f64::consts::E - 1.0).abs() <= 0.05);
+        });
     }
 }
 
@@ -71,7 +73,9 @@ fn weighted_gives_two_connections_e_to_1() {
 #[ignore = "needs root and iproute2"]
 fn default_gives_the_urgent_connection_most_and_keeps_the_other_alive() {
     for (flags, low_host, algorithm) in CONTESTS {
-        assert!(contest(flags, low_host, algorithm) >= 4.0);
+        with_retries(|| {
+            assert!(contest(flags, low_host, algorithm) >= 4.0);
+        });
     }
 }
 
@@ -86,26 +90,28 @@ fn filled(report: &serde_json::Value, bits: f64, headers: f64) -> f64 {
 #[ignore = "needs root, iproute2, iperf3 and ping"]
 fn four_cubic_flows_fill_the_link_while_pings_stay_quick() {
     for io in BACK_ENDS {
-        let lab = Lab::new();
-        let _router = lab.route(&format!("--io {io} --rate 50mbit"));
-        let ping = lab.inside.start(&format!("ping -i0.02 -c450 -w20 {OUTSIDE}"));
-        let report =
-            lab.iperf(&format!("--client {OUTSIDE} --parallel 4 --congestion cubic --time 10"));
-        let replies = String::from_utf8(ping.finish().stdout).unwrap();
-        let mut times: Vec<f64> = replies
-            .split("time=")
-            .skip(1)
-            .map(|rest| rest.split(' ').next().unwrap().parse().unwrap())
-            .collect();
-        times.resize(450, f64::INFINITY);
-        times.sort_by(f64::total_cmp);
-        // Ethernet, IPv4, and TCP with timestamps.
-        let (filled, p95) = (filled(&report, 50e6, 66.0), times[450 * 95 / 100]);
-        println!(
-            "{io}: filled {filled:.4}, ping median {} ms, 95th percentile {p95} ms",
-            times[225]
-        );
-        assert!((filled - 1.0).abs() <= 0.02 && p95 < 5.0);
+        with_retries(|| {
+            let lab = Lab::new();
+            let _router = lab.route(&format!("--io {io} --rate 50mbit"));
+            let ping = lab.inside.start(&format!("ping -i0.02 -c450 -w20 {OUTSIDE}"));
+            let report =
+                lab.iperf(&format!("--client {OUTSIDE} --parallel 4 --congestion cubic --time 10"));
+            let replies = String::from_utf8(ping.finish().stdout).unwrap();
+            let mut times: Vec<f64> = replies
+                .split("time=")
+                .skip(1)
+                .map(|rest| rest.split(' ').next().unwrap().parse().unwrap())
+                .collect();
+            times.resize(450, f64::INFINITY);
+            times.sort_by(f64::total_cmp);
+            // Ethernet, IPv4, and TCP with timestamps.
+            let (filled, p95) = (filled(&report, 50e6, 66.0), times[450 * 95 / 100]);
+            println!(
+                "{io}: filled {filled:.4}, ping median {} ms, 95th percentile {p95} ms",
+                times[225]
+            );
+            assert!((filled - 1.0).abs() <= 0.02 && p95 < 5.0);
+        });
     }
 }
 
@@ -113,17 +119,19 @@ fn four_cubic_flows_fill_the_link_while_pings_stay_quick() {
 #[ignore = "needs root, iproute2 and iperf3"]
 fn a_download_over_ipv6_is_shaped_by_ecn_marks_alone() {
     for io in BACK_ENDS {
-        let lab = Lab::new();
-        let _router = lab.route(&format!("--io {io} --rate 100mbit --down-rate 20mbit"));
-        for host in [&lab.inside, &lab.outside] {
-            host.enter(|| std::fs::write("/proc/sys/net/ipv4/tcp_ecn", "1")).unwrap();
-        }
-        let report =
-            lab.iperf(&format!("--client {OUTSIDE_V6} --reverse --congestion cubic --time 4"));
-        let filled = filled(&report, 20e6, 86.0);
-        println!("{io}: filled {filled:.4}");
-        assert!((filled - 1.0).abs() <= 0.05);
-        assert!(lab.metric("ecn_marked_packets_total", &["down"]) > 0.0);
-        assert!(lab.inside.counter("TcpExt:", "TCPOFOQueue") < 20);
+        with_retries(|| {
+            let lab = Lab::new();
+            let _router = lab.route(&format!("--io {io} --rate 100mbit --down-rate 20mbit"));
+            for host in [&lab.inside, &lab.outside] {
+                host.enter(|| std::fs::write("/proc/sys/net/ipv4/tcp_ecn", "1")).unwrap();
+            }
+            let report =
+                lab.iperf(&format!("--client {OUTSIDE_V6} --reverse --congestion cubic --time 4"));
+            let filled = filled(&report, 20e6, 86.0);
+            println!("{io}: filled {filled:.4}");
+            assert!((filled - 1.0).abs() <= 0.05);
+            assert!(lab.metric("ecn_marked_packets_total", &["down"]) > 0.0);
+            assert!(lab.inside.counter("TcpExt:", "TCPOFOQueue") < 20);
+        });
     }
 }

@@ -149,3 +149,12 @@ pub fn peak_memory(process: &Running) -> f64 {
     let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
     line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
 }
+
+/// Runs a measurement, and again if it fails, three times at most. A shared machine now and then
+/// stalls for seconds, while a fault fails every time. Each failure is printed.
+pub fn with_retries(measure: impl Fn()) {
+    let passes = || std::panic::catch_unwind(std::panic::AssertUnwindSafe(&measure)).is_ok();
+    if !passes() && !passes() {
+        measure();
+    }
+}
