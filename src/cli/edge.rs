@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::PoisonError;
 
 use anyhow::Result;
 
@@ -59,11 +58,7 @@ pub(super) fn run(Arguments { config: path, metrics }: &Arguments) -> Result<()>
         metrics.or(config.metrics.map(|address| address.0)).map(server::listen).transpose()?
     {
         print::note(format_args!("metrics at http://{}/metrics", listener.local_addr()?));
-        let board = board.clone();
-        server::spawn(listener, move || {
-            let report = board.lock().unwrap_or_else(PoisonError::into_inner).clone();
-            metrics::edge::page(&report)
-        })?;
+        server::spawn(listener, board.clone(), metrics::edge::page)?;
     }
     edge::run(config, path.with_file_name(""), &board, &stop, print::note)
 }

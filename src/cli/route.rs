@@ -1,7 +1,6 @@
 //! `layergate route`
 
 use std::path::PathBuf;
-use std::sync::PoisonError;
 
 use anyhow::Result;
 
@@ -44,10 +43,9 @@ pub(super) fn run(Arguments { flags, config }: Arguments) -> Result<()> {
     let (board, back_end, name) = (Board::default(), ports.back_end, settings.policy_name());
     if let Some(listener) = listener {
         print::note(format_args!("metrics at http://{}/metrics", listener.local_addr()?));
-        let (board, name) = (board.clone(), name.to_owned());
-        server::spawn(listener, move || {
-            let reports = board.lock().unwrap_or_else(PoisonError::into_inner).clone();
-            metrics::router::page(&reports, back_end, &name)
+        let name = name.to_owned();
+        server::spawn(listener, board.clone(), move |reports| {
+            metrics::router::page(reports, back_end, &name)
         })?;
     }
     let back = settings.down_rate.map_or("unshaped".into(), |rate| format!("at {rate}"));

@@ -1,8 +1,8 @@
 //! Has the allocator share the airtime, and tells each receiver its layer.
 
+use super::Edge;
 use super::allocation::{Cell, Demand};
 use super::selector::ALL;
-use super::{Edge, Track};
 use crate::media::order;
 use crate::units::{Span, Time};
 
@@ -28,10 +28,7 @@ impl Edge {
             let (stream, (link_rate, limit)) =
                 (&self.streams[receiver.settings.stream], receiver.link(now));
             let points = stream.points_for(receiver.settings.plain);
-            if stream.senders[Track::Video as usize]
-                .is_some_and(|sender| now - sender.last_heard < SWITCH_PATIENCE * 2)
-                && !points.is_empty()
-            {
+            if stream.is_live(now) && !points.is_empty() {
                 let points = &points[..points
                     .partition_point(|point| point.rate + stream.audio_rate <= limit)
                     .max(1)];

@@ -1,8 +1,8 @@
 //! What the proxy is doing, for its metrics.
 
-use super::{Edge, Track};
+use super::Edge;
 use crate::media::order::Point;
-use crate::units::{Span, Time};
+use crate::units::Time;
 use crate::wire::layer::Layer;
 
 #[derive(Clone, Debug)]
@@ -64,8 +64,7 @@ impl Edge {
 
     pub fn stream_status(&self, now: Time) -> Vec<StreamStatus> {
         let status = self.streams.iter().map(|stream| StreamStatus {
-            is_live: stream.senders[Track::Video as usize]
-                .is_some_and(|sender| now - sender.last_heard < Span::from_millis(2000)),
+            is_live: stream.is_live(now),
             points: stream.points.clone(),
             packets: stream.packets,
             lost: stream.intake.lost,

@@ -14,6 +14,8 @@ use crate::wire::rtp::Rtp;
 /// Another address may take over after this silence, and another SSRC from the same one after less.
 const TAKEOVER: Span = Span::from_millis(1000);
 const SSRC_CHANGE: Span = Span::from_millis(250);
+/// A stream counts as live for this long after its last packet of video.
+const LIVE: Span = Span::from_millis(2000);
 const KEY_REQUEST_GAP: Span = Span::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -80,6 +82,11 @@ impl Stream {
             packets: 0,
             refused: 0,
         }
+    }
+
+    /// Whether video is coming in.
+    pub fn is_live(&self, now: Time) -> bool {
+        self.senders[Track::Video as usize].is_some_and(|sender| now - sender.last_heard < LIVE)
     }
 
     pub fn points_for(&self, plain: bool) -> &[Point] {

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::{SocketAddr, TcpListener};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -28,11 +28,17 @@ pub(crate) fn listen(address: SocketAddr) -> Result<TcpListener> {
     })
 }
 
-/// Serves until the process ends.
-pub(crate) fn spawn(
+/// Serves the page of whatever is on `board`, until the process ends.
+pub(crate) fn spawn<T: Clone + Send + 'static>(
     listener: TcpListener,
-    page: impl Fn() -> Page + Send + Sync + 'static,
+    board: Arc<Mutex<T>>,
+    render: impl Fn(&T) -> Page + Send + Sync + 'static,
 ) -> Result<()> {
+    let page = move || {
+        // The lock is held only to copy.
+        let report = board.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        render(&report)
+    };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     listener.set_nonblocking(true)?;
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
