@@ -1,9 +1,13 @@
 //! What every kind of experiment offers to the runner, and what one run of it gives.
 
+use std::fmt::Display;
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use anyhow::Result;
+use toml::Spanned;
 
+use crate::files::FileError;
 use crate::io::stop::Stop;
 use crate::units::Span;
 
@@ -27,6 +31,31 @@ pub(crate) struct Source<'a> {
     pub folder: &'a Path,
     /// A trace from the command line, which replaces each one that the scenario names or models.
     pub trace: Option<&'a Path>,
+}
+
+pub(crate) const fn seconds(seconds: u64) -> Span {
+    Span::from_millis(seconds * 1000)
+}
+
+/// An error at the line of `value`.
+pub(crate) fn at<T>(source: &Source, value: &Spanned<T>, cause: impl Into<String>) -> FileError {
+    FileError::at(source.text, value.span().start, cause.into())
+}
+
+/// The value, if there is one, after a check of its range.
+pub(crate) fn within<T: Copy + PartialOrd + Display>(
+    source: &Source,
+    key: &str,
+    value: Option<&Spanned<T>>,
+    range: RangeInclusive<T>,
+) -> Result<Option<T>, FileError> {
+    match value {
+        Some(value) if !range.contains(value.get_ref()) => {
+            let message = format!("{key} must be from {} to {}", range.start(), range.end());
+            Err(at(source, value, message))
+        }
+        value => Ok(value.map(|value| *value.get_ref())),
+    }
 }
 
 pub(crate) struct Run<'a> {

@@ -14,10 +14,10 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use self::path::Path;
-use super::experiment::{Experiment, Outcome, Run, Source};
+use super::experiment::{Experiment, Outcome, Run, Source, seconds, within};
 use super::link::load_traces;
 use super::trace::Trace;
-use super::wireless::{Drive, seconds, within};
+use super::wireless::Drive;
 use crate::files::{self, FileError};
 use crate::router::Direction;
 use crate::units::{Span, Time};

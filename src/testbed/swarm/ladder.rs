@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::setup::{at, read_beside};
+use super::setup::read_beside;
 use crate::files::FileError;
 use crate::swarm::manifest::Manifest;
 use crate::swarm::settings::{Screen, Share, Wait};
 use crate::swarm::video::{
     Description, LayerEntry, MAX_LAYERS, MAX_PIECES, PieceEntry, Video, WORST,
 };
-use crate::testbed::experiment::Source;
+use crate::testbed::experiment::{Source, at};
 use crate::units::{Rate, Span};
 
 const USUAL_PIECE: Span = Span::from_millis(2000);

@@ -12,7 +12,7 @@ use super::{Class, Plan, Routers, Spread, Wave};
 use crate::files::{self, FileError};
 use crate::router::{Config, Policy};
 use crate::swarm::settings::{Count, Device, Indices, Screen, Settings, Share};
-use crate::testbed::experiment::{Experiment, Source};
+use crate::testbed::experiment::{Experiment, Source, at};
 use crate::testbed::link::{LinkModel, LinkSetup};
 use crate::units::{Rate, Span, Time};
 
@@ -80,10 +80,6 @@ struct RouterSetup {
     #[serde(default)]
     from: Span,
     until: Option<Spanned<Span>>,
-}
-
-pub(super) fn at<T>(source: &Source, value: &Spanned<T>, cause: impl Into<String>) -> FileError {
-    FileError::at(source.text, value.span().start, cause.into())
 }
 
 /// Reads the file at `path`, which the scenario names in `value`.

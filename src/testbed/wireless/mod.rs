@@ -28,7 +28,7 @@ use anyhow::Result;
 pub(super) use self::download::Download;
 pub(super) use self::drive::Drive;
 pub(super) use self::network::Place;
-pub(crate) use self::setup::{Setup, seconds, within};
+pub(crate) use self::setup::Setup;
 
 use self::clip::{Clip, GROUP, Schedule};
 use self::judge::Judge;

@@ -1,8 +1,6 @@
 //! A scenario's `[wireless]` table, and its check.
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
-use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
@@ -13,12 +11,8 @@ use super::{Proxy, Wireless};
 use crate::edge::Radio;
 use crate::edge::allocation::Method;
 use crate::files::{self, FileError};
-use crate::testbed::experiment::{Experiment, Source};
+use crate::testbed::experiment::{Experiment, Source, seconds, within};
 use crate::units::Span;
-
-pub(crate) const fn seconds(seconds: u64) -> Span {
-    Span::from_millis(seconds * 1000)
-}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -53,22 +47,6 @@ impl<'de> Deserialize<'de> for Sender {
         let names =
             [("proxy", Self::Proxy), ("proxy-beside", Self::ProxyBeside), ("tfrc", Self::Tfrc)];
         files::choice(deserializer, &names)
-    }
-}
-
-/// The value, if there is one, after a check of its range.
-pub(crate) fn within<T: Copy + PartialOrd + Display>(
-    source: &Source,
-    key: &str,
-    value: Option<&Spanned<T>>,
-    range: RangeInclusive<T>,
-) -> Result<Option<T>, FileError> {
-    match value {
-        Some(value) if !range.contains(value.get_ref()) => {
-            let message = format!("{key} must be from {} to {}", range.start(), range.end());
-            Err(FileError::at(source.text, value.span().start, message))
-        }
-        value => Ok(value.map(|value| *value.get_ref())),
     }
 }
 
