@@ -9,8 +9,8 @@ use super::settings::{self, Settings};
 use super::{allocate, edge, print, testbed};
 use crate::edge::config::Config;
 use crate::files;
+use crate::media::manifest::{self, Manifest};
 use crate::router::{Policy, policy};
-use crate::swarm::manifest::{self, Manifest};
 use crate::testbed::scenario;
 
 #[derive(clap::Args)]

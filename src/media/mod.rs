@@ -5,6 +5,7 @@ pub(crate) mod annex_b;
 pub(crate) mod assembly;
 mod display_order;
 mod ivf;
+pub(crate) mod manifest;
 pub(crate) mod order;
 pub(crate) mod packing;
 pub(crate) mod picture;
@@ -15,3 +16,4 @@ pub(crate) mod stretch;
 pub(crate) mod summary;
 #[cfg(test)]
 mod tests;
+pub(crate) mod video;

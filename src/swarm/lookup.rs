@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 
 use super::announcer::Announcer;
 use super::channel::{Broken, Channel};
-use super::video::{Flaw, MAX_DESCRIPTION, Video};
 use super::{Event, Net, Node};
+use crate::media::video::{Flaw, MAX_DESCRIPTION, Video};
 use crate::units::{Span, Time};
 use crate::wire::swarm::{Digest, Message, Report, Role, VideoId};
 

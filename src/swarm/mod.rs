@@ -1,7 +1,7 @@
 //! Peer-to-peer video on demand, after Abboud (2012). Events and the time go in; bytes and the next
 //! wake-up come out.
 //!
-//! A `video` is cut into blocks that its `manifest` describes. The `tracker` introduces peers, and
+//! A video is cut into blocks, as `media::video` describes. The `tracker` introduces peers, and
 //! a `lookup` gets the description from one. A `peer` then serves blocks, and if it is a viewer
 //! fetches what its `player` needs, at the layer that `adaptation` picks, and what `prefetch` suggests.
 
@@ -11,7 +11,6 @@ mod bias;
 mod block_map;
 mod channel;
 pub(crate) mod lookup;
-pub(crate) mod manifest;
 pub(crate) mod packer;
 pub(crate) mod peer;
 pub(crate) mod player;
@@ -21,7 +20,6 @@ pub(crate) mod settings;
 #[cfg(test)]
 mod tests;
 pub(crate) mod tracker;
-pub(crate) mod video;
 
 use std::net::SocketAddr;
 

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::video::{BLOCK, Description, LayerEntry, PieceEntry, Video, WORST};
 use crate::media::annex_b::BitstreamError;
 use crate::media::assembly::Assembly;
 use crate::media::packing;
 use crate::media::quality::{Measured, Quality};
 use crate::media::stretch::Stretch;
+use crate::media::video::{BLOCK, Description, LayerEntry, PieceEntry, Video, WORST};
 use crate::units::Time;
 use crate::wire::block::BlockHeader;
 use crate::wire::h264;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::block_map::BlockMap;
 use super::session::Session;
 use super::settings::{LateLayers, Settings};
-use super::video::Video;
+use crate::media::video::Video;
 use crate::units::{Span, Time};
 use crate::wire::layer::Layer;
 

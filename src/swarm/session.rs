@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::video::Video;
+use crate::media::video::Video;
 use crate::units::{Span, Time};
 use crate::wire::layer::Layer;
 

@@ -14,7 +14,7 @@ use anyhow::Result;
 use super::{input, print, settings, usage};
 use crate::files;
 use crate::io::swarm::sockets::{self, Sockets};
-use crate::swarm::manifest::{MANIFEST, Manifest};
+use crate::media::manifest::{MANIFEST, Manifest};
 use crate::units::{Rate, Span, Time};
 
 #[derive(clap::Subcommand)]

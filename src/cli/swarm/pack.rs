@@ -10,11 +10,11 @@ use crate::cli::{input, print, usage};
 use crate::files::MAX_FILE;
 use crate::io::output::{Output, is_same_file};
 use crate::io::stop::Stop;
+use crate::media::manifest::{self, DATA, MANIFEST};
 use crate::media::stretch::Stretches;
-use crate::swarm::manifest::{self, DATA, MANIFEST};
+use crate::media::video::Video;
 use crate::swarm::packer::Packer;
 use crate::swarm::settings::Wait;
-use crate::swarm::video::Video;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {

@@ -16,11 +16,11 @@ use crate::io::stop::Stop;
 use crate::io::swarm::block_file::BlockFile;
 use crate::io::swarm::outlet::Outlet;
 use crate::io::swarm::sockets::Sockets;
+use crate::media::manifest::MANIFEST;
+use crate::media::video::Video;
 use crate::swarm::lookup::Lookup;
-use crate::swarm::manifest::MANIFEST;
 use crate::swarm::peer::{Peer, Setup};
 use crate::swarm::settings::{Adapting, Device, Indices, Screen, Settings};
-use crate::swarm::video::Video;
 use crate::units::{Rate, Span, Time};
 use crate::wire::swarm::VideoId;
 

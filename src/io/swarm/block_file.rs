@@ -10,9 +10,9 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::io::stop::Stop;
-use crate::swarm::manifest::Manifest;
+use crate::media::manifest::Manifest;
+use crate::media::video::Block;
 use crate::swarm::peer::Store;
-use crate::swarm::video::Block;
 
 #[derive(Clone)]
 pub(crate) struct BlockFile {

@@ -10,8 +10,8 @@ use anyhow::{Result, anyhow};
 
 use super::block_file::BlockFile;
 use crate::io::output::Output;
+use crate::media::video::Video;
 use crate::swarm::packer::Unpacker;
-use crate::swarm::video::Video;
 use crate::wire::layer::Layer;
 
 pub(crate) struct Outlet {

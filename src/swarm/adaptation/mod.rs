@@ -11,7 +11,7 @@ mod tests;
 use std::collections::VecDeque;
 
 use super::settings::{Adapting, Device, Settings};
-use super::video::Rung;
+use crate::media::video::Rung;
 use crate::units::Time;
 use crate::wire::layer::Layer;
 

@@ -19,8 +19,8 @@ use super::announcer::Announcer;
 use super::block_map::BlockMap;
 use super::player::{Player, State};
 use super::settings::{Device, Settings};
-use super::video::{Block, Video};
 use super::{Event, Net, Node, millis};
+use crate::media::video::{Block, Video};
 use crate::units::{Span, Time};
 use crate::wire::swarm::{Report, Role};
 

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::wishes::Wish;
+use crate::media::video::Video;
 use crate::swarm::channel::Channel;
 use crate::swarm::lookup::PART;
 use crate::swarm::prefetch::soon_most_needed::BALLOT;
-use crate::swarm::video::Video;
 use crate::swarm::{Link, Net};
 use crate::units::{Span, Time};
 use crate::wire::block::BlockHeader;

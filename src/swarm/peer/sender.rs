@@ -1,9 +1,9 @@
 //! One peer that a viewer downloads from: what it has, what it owes, and how fast it is.
 
+use crate::media::video::Video;
 use crate::swarm::Net;
 use crate::swarm::block_map::BlockMap;
 use crate::swarm::channel::{Broken, Channel};
-use crate::swarm::video::Video;
 use crate::units::{Span, Time};
 use crate::wire::block::BlockHeader;
 use crate::wire::swarm::{Contact, Message, Role};

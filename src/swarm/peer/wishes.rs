@@ -2,8 +2,8 @@
 
 use std::cmp::Reverse;
 
+use crate::media::video::Video;
 use crate::swarm::millis;
-use crate::swarm::video::Video;
 use crate::units::{Span, Time};
 use crate::wire::block::BlockHeader;
 use crate::wire::swarm::Request;

@@ -1,7 +1,7 @@
 //! The manifest and the id. What version 1 has stored must open for ever.
 
 use super::*;
-use crate::swarm::manifest::{self, Manifest};
+use crate::media::manifest::{self, Manifest};
 
 const VERSION_1: &str = r#"version = 1
 data = "blocks.bin"

@@ -6,7 +6,7 @@ mod protocol;
 mod rig;
 
 use super::settings::Settings;
-use super::video::{BLOCK, Description, LayerEntry, PieceEntry, Video};
+use crate::media::video::{BLOCK, Description, LayerEntry, PieceEntry, Video};
 use crate::units::{Span, Time};
 use crate::wire::swarm::{Digest, Report, Role};
 

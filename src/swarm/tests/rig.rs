@@ -7,11 +7,11 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::{abboud, at, content, settings};
+use crate::media::video::Block;
 use crate::swarm::channel::{Channel, Incoming};
 use crate::swarm::peer::{Peer, Setup, Store};
 use crate::swarm::settings::Device;
 use crate::swarm::tracker::Tracker;
-use crate::swarm::video::Block;
 use crate::swarm::{Event, Link, Net, Node};
 use crate::units::{Span, Time};
 use crate::wire::block::BlockHeader;

@@ -4,9 +4,9 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
 
 use super::{Class, Plan, Spread};
+use crate::media::video::Block;
 use crate::swarm::peer::{self, Counts, Peer, Store};
 use crate::swarm::session::Session;
-use crate::swarm::video::Block;
 use crate::units::{Span, Time};
 
 /// 198.18.0.1, in the range that RFC 2544 sets aside for benchmarks.

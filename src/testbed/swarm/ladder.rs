@@ -7,11 +7,11 @@ use toml::Spanned;
 
 use super::setup::read_beside;
 use crate::files::FileError;
-use crate::swarm::manifest::Manifest;
-use crate::swarm::settings::{Screen, Share, Wait};
-use crate::swarm::video::{
+use crate::media::manifest::Manifest;
+use crate::media::video::{
     Description, LayerEntry, MAX_LAYERS, MAX_PIECES, PieceEntry, Video, WORST,
 };
+use crate::swarm::settings::{Screen, Share, Wait};
 use crate::testbed::experiment::{Source, at};
 use crate::units::{Rate, Span};
 

@@ -17,9 +17,9 @@ use anyhow::Result;
 pub(super) use self::setup::Setup;
 use super::experiment::{Experiment, Outcome, Run};
 use super::link::LinkModel;
+use crate::media::video::Video;
 use crate::router::Config;
 use crate::swarm::settings::{Device, Settings};
-use crate::swarm::video::Video;
 use crate::units::{Span, Time};
 
 struct Plan {

@@ -6,9 +6,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use crate::cli::print;
+use crate::media::video::Video;
 use crate::swarm::peer::Peer;
 use crate::swarm::player::{Player, State};
-use crate::swarm::video::Video;
 use crate::units::{Span, Time};
 
 const REDRAW: Span = Span::from_millis(200);

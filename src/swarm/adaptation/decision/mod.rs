@@ -8,7 +8,7 @@ mod qoe;
 mod simple;
 
 use crate::files::Family;
-use crate::swarm::video::Rung;
+use crate::media::video::Rung;
 
 pub(crate) trait Decision: Sync {
     fn target(&self, current: Rung, possible: &[Rung]) -> Rung;

@@ -6,7 +6,7 @@ mod smoothest;
 
 use self::smoothest::Smoothest;
 use crate::files::Family;
-use crate::swarm::video::Rung;
+use crate::media::video::Rung;
 
 pub(crate) trait Switching: Sync {
     /// The steps after `from`, through `passable` layers. The last is `to`.
@@ -18,6 +18,6 @@ impl Family for dyn Switching {
         ("simple", &simple::Simple),
         ("priority", &priority::Priority),
         ("bandwidth", &Smoothest(|rung| rung.rate)),
-        ("qoe", &Smoothest(|rung| rung.rating * f64::from(crate::swarm::video::WORST))),
+        ("qoe", &Smoothest(|rung| rung.rating * f64::from(crate::media::video::WORST))),
     ];
 }

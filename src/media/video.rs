@@ -17,7 +17,7 @@ pub(crate) const MAX_BLOCKS: usize = 180_000;
 pub(crate) const MAX_LAYERS: usize = 128;
 pub(crate) const MAX_PIECES: usize = 50_000;
 /// The most bytes that a description within those limits takes.
-pub(super) const MAX_DESCRIPTION: u32 = 16 << 20;
+pub(crate) const MAX_DESCRIPTION: u32 = 16 << 20;
 const VERSION: u8 = 1;
 /// A rating of 1, in a description.
 pub(crate) const WORST: u16 = 10_000;
@@ -87,7 +87,7 @@ pub(crate) struct Video {
     /// The highest index in each dimension.
     pub top: Layer,
     /// The description as it travels.
-    pub(super) encoded: Vec<u8>,
+    pub encoded: Vec<u8>,
     /// A model has none.
     hashes: Option<Vec<Digest>>,
 }
@@ -220,7 +220,7 @@ impl Video {
     }
 
     /// Reads a description as it travels.
-    pub(super) fn decode(encoded: &[u8]) -> Result<Self, Flaw> {
+    pub fn decode(encoded: &[u8]) -> Result<Self, Flaw> {
         match postcard::from_bytes(encoded) {
             Ok((VERSION, description)) => Self::new(description),
             _ => Err(Flaw {
@@ -271,7 +271,7 @@ impl Video {
     }
 
     /// The first header of a block, with no deadline and the highest priorities.
-    pub(super) fn header(&self, block: u32) -> BlockHeader {
+    pub fn header(&self, block: u32) -> BlockHeader {
         let &Block { piece, layer, part, len, .. } = self.block(block);
         BlockHeader::new(part, piece, layer, len)
     }
