@@ -11,6 +11,8 @@ mod support {
     pub mod program;
 }
 
+mod delay;
+
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -28,18 +30,19 @@ use support::corpus::data;
 use support::lab::{Lab, Namespace, OUTSIDE};
 use support::program::{command, stdout, wait_for};
 
-const POLICIES: [(&str, &str); 5] = [
+const POLICIES: [(&str, &str); 4] = [
     ("fifo", "allocation = 'fifo'"),
     ("fair", "allocation = 'fair'"),
     ("default", ""),
     ("shed", "detected-video = 'shed'"),
-    ("rule", "max-host-gain = 1\n[[rule]]\nprotocol = 'udp'\npriority = 1"),
 ];
 /// Who downloads, and over how many connections. The call goes to the first address.
 const DOWNLOADS: [(&str, &str, u32); 2] =
     [("same host", "198.18.0.1", 4), ("other host", "198.18.0.2", 1)];
 /// The link's rate and for how many seconds, from the start of the download.
 const LINK: [(&str, u64); 2] = [("4mbit", 6), ("1mbit", 16)];
+/// The rest of the path, each way.
+const PATH: Duration = Duration::from_millis(20);
 /// How long the call has the first rate to itself.
 const WARM_UP: Duration = Duration::from_secs(6);
 
@@ -97,7 +100,8 @@ const HEADING: [&str; 7] =
     ["frozen s", "frames/s", "height", "buffer ms", "NACKs", "audio lost", "kbit/s"];
 
 fn call(clip: &Path, policy: &str, downloader: &str, connections: u32) -> [f64; 7] {
-    let (lab, folder) = (Lab::new(), tempfile::tempdir().unwrap());
+    let (mut lab, folder) = (Lab::new(), tempfile::tempdir().unwrap());
+    let _path = delay::insert(&mut lab, PATH);
     lab.inside.run(
         "ip address flush dev eth0; ip address add 198.18.0.1/24 dev eth0; \
          ip address add 198.18.0.2/24 dev eth0",

@@ -73,7 +73,9 @@ impl<P: Packet> Router<P> {
     }
 
     fn sort_rtp(&mut self, now: Time, packet: P, label: &Label, piece: &Piece) {
-        let Some(id) = self.blocks.rtp_stream(now, label.host, piece) else {
+        let has_room = self.ordinary.has_room_for_host();
+        let Some(id) = has_room.then(|| self.blocks.rtp_stream(now, label.host, piece)).flatten()
+        else {
             return self.sort(now, packet, label);
         };
         let (_, in_line) = self.look_ahead(now);
@@ -87,6 +89,7 @@ impl<P: Packet> Router<P> {
             self.packets.append(&mut self.line, one);
         } else {
             self.blocks.push_rtp(now, id, piece, one, &mut self.packets);
+            self.ordinary.expect_rtp(label.host);
         }
     }
 

@@ -57,9 +57,9 @@ impl Rules {
     }
 
     /// The number from 1 of the first rule that matches, and its priority, if it gives one.
-    pub(super) fn find(&self, packet: &Traits) -> Option<(u16, u16)> {
+    pub(super) fn find(&self, packet: &Traits) -> Option<(u16, Option<u16>)> {
         let (number, entry) = (1..).zip(&self.0).find(|(_, entry)| entry.matches(packet))?;
-        Some((number, entry.priority.0?))
+        Some((number, entry.priority.0))
     }
 }
 

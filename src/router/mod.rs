@@ -108,7 +108,7 @@ impl<P: Packet> Router<P> {
             line: Queue::default(),
             busy_since: Time::default(),
             ordinary: Ordinary::default(),
-            blocks: Blocks::new(&config, split.review(Time::default(), (0, 0), 0)),
+            blocks: Blocks::new(&config, split.review(Time::default(), 0, 0)),
             split,
             shaper: Shaper::new(config.rate),
             congestion: Congestion::new(&config),
@@ -243,8 +243,9 @@ impl<P: Packet> Router<P> {
     #[inline(always)]
     fn pop_from(&mut self, now: Time, is_ordinary: bool) -> Option<Slot> {
         let slot = match is_ordinary {
-            true if self.ordinary.memory() > 0 => {
-                self.ordinary.pop(now, self.congestion.is_on(), &mut self.packets)
+            true if self.ordinary.waiting_hosts() > 0 => {
+                let rtp = (&mut self.blocks, 1.0 - self.config.policy.ordinary_share);
+                self.ordinary.pop(now, self.congestion.is_on(), rtp, &mut self.packets)
             }
             false if self.blocks.memory() > 0 => self.blocks.pop(now, &mut self.packets),
             _ => None,

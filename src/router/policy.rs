@@ -76,6 +76,8 @@ pub(crate) enum Allocation {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Detected {
     Ordinary,
+    /// Its call goes before its host's other traffic, and no layer is shed.
+    Protect,
     Shed,
 }
 
@@ -98,7 +100,7 @@ impl Default for Policy {
             deadline_margin: Span::from_millis(50),
             congestion_backlog: Span::from_millis(250),
             quiet_time: Span::from_millis(1000),
-            detected_video: Detected::Ordinary,
+            detected_video: Detected::Protect,
             rules: Rules::default(),
             write_dscp: false,
             scone: false,
@@ -233,7 +235,8 @@ impl<'de> Deserialize<'de> for Allocation {
 
 impl<'de> Deserialize<'de> for Detected {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let names = [("ordinary", Self::Ordinary), ("shed", Self::Shed)];
+        let names =
+            [("ordinary", Self::Ordinary), ("protect", Self::Protect), ("shed", Self::Shed)];
         files::choice(deserializer, &names)
     }
 }

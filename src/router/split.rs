@@ -14,11 +14,29 @@ pub(super) struct Split {
     host_gain: f64,
     most_for_media: f64,
     media_share: f64,
-    /// Ordinary traffic goes next unless this is negative.
-    balance: f64,
+    balance: Balance,
     /// Ordinary bytes sent, fading with time.
     recent: f64,
     reviewed: Time,
+}
+
+/// Whose turn it is between ordinary traffic and media, on the link or within one host's part.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Balance(f64);
+
+impl Balance {
+    #[inline]
+    pub fn is_ordinary_turn(self) -> bool {
+        self.0 >= 0.0
+    }
+
+    /// A class that sends out of turn does so because the other has nothing, and owes nothing for it.
+    #[inline]
+    pub fn charge(&mut self, is_ordinary: bool, len: u32, media_share: f64) {
+        if is_ordinary == self.is_ordinary_turn() {
+            self.0 += f64::from(len) * if is_ordinary { -media_share } else { 1.0 - media_share };
+        }
+    }
 }
 
 /// What media has of the link, in bytes a nanosecond.
@@ -37,7 +55,7 @@ impl Split {
             host_gain: config.host_gain(),
             most_for_media,
             media_share: most_for_media,
-            balance: 0.0,
+            balance: Balance::default(),
             recent: 0.0,
             reviewed: Time::default(),
         }
@@ -49,15 +67,10 @@ impl Split {
         *self = Self { media_share, balance, recent, reviewed, ..Self::new(config) };
     }
 
-    /// Sets the shares anew. Marking traffic as media is a claim too, so hosts with blocks gain no
-    /// more than the cap over `rivals`, the hosts waiting with ordinary traffic. Those with only
-    /// RTP gain nothing.
-    pub fn review(&mut self, now: Time, (blocks, rtp): (usize, usize), rivals: usize) -> MediaRate {
-        let weight = match (blocks, rtp) {
-            // An unlimited gain times no hosts would not be a number.
-            (0, 1..) => rtp as f64,
-            _ => self.host_gain * blocks.max(1) as f64 + rtp as f64,
-        };
+    /// Sets the shares anew. Marking traffic as media is a claim too, so the `hosts` with blocks
+    /// gain no more than the cap over `rivals`, the hosts that wait with ordinary traffic or RTP.
+    pub fn review(&mut self, now: Time, hosts: usize, rivals: usize) -> MediaRate {
+        let weight = self.host_gain * hosts.max(1) as f64;
         let capped = 1.0 / (1.0 + rivals as f64 / weight);
         self.media_share = self.most_for_media.min(capped);
         let memory = MEMORY.nanos() as f64;
@@ -69,32 +82,14 @@ impl Split {
 
     #[inline]
     pub fn is_ordinary_turn(&self) -> bool {
-        self.balance >= 0.0
+        self.balance.is_ordinary_turn()
     }
 
-    /// A class that sends out of turn does so because the other has nothing, and owes nothing for it.
     #[inline]
     pub fn charge(&mut self, is_ordinary: bool, len: u32) {
-        let len = f64::from(len);
         if is_ordinary {
-            self.recent += len;
+            self.recent += f64::from(len);
         }
-        if is_ordinary == self.is_ordinary_turn() {
-            self.balance +=
-                len * if is_ordinary { -self.media_share } else { 1.0 - self.media_share };
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::router::Policy;
-
-    #[test]
-    fn a_host_with_only_rtp_gets_half_against_one_rival_however_high_the_cap() {
-        let policy = Policy::from_toml("max-host-gain = inf").unwrap();
-        let mut split = Split::new(&Config { policy, ..Config::new("8gbit".parse().unwrap()) });
-        assert_eq!(split.review(Time::default(), (0, 1), 1).sure, 0.5);
+        self.balance.charge(is_ordinary, len, self.media_share);
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use crate::Folder;
 use crate::captures::{EPOCH, Packets, pcap};
-use crate::support::frames::{self, UDP_HEADERS};
+use crate::support::frames::{self, Header, UDP_HEADERS};
 use crate::support::program::{assert_fails, json, stdout};
 
 pub type Timed = Vec<(f64, Vec<u8>)>;
@@ -175,6 +175,51 @@ fn video_that_is_not_named_is_treated_as_the_policy_says() {
 }
 
 #[test]
+fn a_detected_call_goes_before_its_host_s_downloads_and_takes_nothing_from_other_hosts() {
+    let call = || video("dependency-descriptor:3", 1);
+    let downloads = |host| {
+        let one = |port: u16| {
+            let mut flood = flood(host, |_| vec![0x40; 1000]);
+            flood.iter_mut().for_each(|p| p.1[34..36].copy_from_slice(&port.to_be_bytes()));
+            flood
+        };
+        (1..=4).flat_map(one).collect::<Timed>()
+    };
+    let through = |host, policy, rate| {
+        replay([call(), downloads(host)].concat(), policy, &format!("--rate {rate}"))
+    };
+    // The call needs 690 kbit/s, and is sure of 70% of its host's share.
+    assert_eq!(pictures_by_layer(&through(1, "", "1050kbit")), [75, 75, 150]);
+    let excepted = "[[rule]]\nport = 5004\npriority = 'ordinary'";
+    for policy in ["allocation = 'fair'", excepted] {
+        assert!(of_type(&through(1, policy, "1050kbit"), 96).count() < 500);
+    }
+    assert!(through(2, "", "1mbit") == through(2, "allocation = 'fair'", "1mbit"));
+}
+
+#[test]
+fn a_detected_call_over_its_share_keeps_its_order_and_its_audio() {
+    let mut input = video("dependency-descriptor:3", 1);
+    let audio = |n: u16| frames::udp(1, 5004, &rtp(111, n, n.into(), &[], &[0; 80]));
+    input.extend((1..500).map(|n| (f64::from(n) * 0.02 + 0.0105, audio(n))));
+    input.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let out = replay(input.clone(), "", "--rate 500kbit");
+    assert_eq!(of_type(&out, 111).count(), 499);
+    assert!(of_type(&out, 96).count() < 900);
+    let mut sent = input.iter();
+    assert!(out.iter().all(|(_, frame)| sent.any(|(_, sent)| sent == frame)));
+}
+
+#[test]
+fn a_short_snap_length_does_not_make_a_bulky_stream_audio() {
+    let mut input = video("vp8", 1);
+    input.push((13.0, frames::udp(1, 5004, &rtp(100, 0, 0, &[], &[0; 1000]))));
+    let folder = Folder::with(&[("in", &pcap(false, 1, 96, &input))]);
+    let report = json(&mut folder.layergate("inspect in --json --rtp 96=vp8"));
+    assert_eq!(report["classes"]["media"]["packets"], PICTURES * PARTS);
+}
+
+#[test]
 fn audio_and_control_go_before_the_video_on_their_ports() {
     let stun = [&[0, 1, 0, 0, 0x21, 0x12, 0xa4, 0x42][..], &[0; 12]].concat();
     let others = [rtp(111, 0, 0, &[], &[0; 80]), vec![0x80, 200, 0, 0], stun, vec![23, 0xfe, 0xfd]];
@@ -242,9 +287,16 @@ fn calling_everything_base_layer_audio_or_stun_gains_a_host_nothing() {
             _ => [&[0, 1, 0, 0, 0x21, 0x12, 0xa4, 0x42][..], &[0; 606]].concat(),
         },
     ];
-    for claim in claims {
-        for honest in [video("vp8", 2), flood(2, |_| vec![0x40; 1000])] {
-            let input = [flood(1, claim), honest].concat();
+    let bulk = |host| flood(host, |_| vec![0x40; 1000]);
+    let block = |n: u32| {
+        let header = Header { index: n, length: 10, ..Header::default() };
+        (f64::from(n) * 0.1, frames::udp(3, 1, &header.with_payload(10)))
+    };
+    // Neither the host's own ordinary traffic nor a third host's trickle of blocks helps it.
+    let beside = [Vec::new(), bulk(1), (0..120).map(block).collect()];
+    for (claim, beside) in claims.iter().flat_map(|claim| beside.iter().map(move |b| (claim, b))) {
+        for honest in [video("vp8", 2), bulk(2)] {
+            let input = [flood(1, claim), honest, beside.clone()].concat();
             let out = replay(input, "", "--rtp 96=vp8 --rtp 111=audio --rate 800kbit");
             let ratio = bytes_from(&out, 1) / bytes_from(&out, 2);
             assert!((0.9..1.1).contains(&ratio), "{ratio}");

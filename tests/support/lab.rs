@@ -21,7 +21,7 @@ static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 pub struct Namespace(String);
 
 impl Namespace {
-    fn new(role: &str) -> Self {
+    pub fn new(role: &str) -> Self {
         let name = format!("layergate-{}-{role}", std::process::id());
         stdout(&mut command(&format!("ip netns add {name}")));
         let namespace = Self(name);

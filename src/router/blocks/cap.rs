@@ -72,12 +72,10 @@ impl Cap {
         self.waiting.len()
     }
 
-    /// Unless the bytes `may_gain`, their priorities count only within the host's equal share.
     #[inline]
-    pub fn charge(&self, usage: &mut Usage, bytes: u64, may_gain: bool) {
-        let discount = if may_gain { self.discount } else { 1.0 };
+    pub fn charge(&self, usage: &mut Usage, bytes: u64) {
         let discounted = usage.discounted.max(self.floor.saturating_sub(self.memory));
-        usage.discounted = discounted + (bytes as f32 * discount) as u64;
+        usage.discounted = discounted + (bytes as f32 * self.discount) as u64;
         let full = usage.full.clamp(self.floor, self.floor + self.memory) + bytes;
         usage.full = full.max(usage.discounted);
     }

@@ -68,8 +68,8 @@ impl Blocks {
 
     fn assure_base(&mut self, now: Time, id: Id<Transfer>) -> bool {
         let transfer = &self.tables.transfers[id];
-        let shares = self.tables.hosts.len() as f64
-            * f64::from(self.tables.hosts[self.tables.host_of(id)].streams);
+        let shares =
+            self.hosts() as f64 * f64::from(self.tables.hosts[self.tables.host_of(id)].streams);
         let (need, due) = (transfer.need(), transfer.claim.due);
         let clock = &mut self.tables.streams[transfer.stream].base_clock;
         let finish =

@@ -3,6 +3,7 @@
 //! In turn, the link goes to the `floor` that keeps TCP alive, to blocks in the `plan`, and to the
 //! best of the `ranking`. If that is a UDP block that expires, it joins the plan or stands aside.
 //! Only a base block whose deadline is at stake goes before planned enhancement blocks.
+//! Frames in `rtp` are ranked in the same way, but only within their host.
 
 mod calendar;
 mod cap;
@@ -110,10 +111,9 @@ impl Blocks {
         self.all.len()
     }
 
-    /// How many hosts have blocks with headers, and at most how many with only RTP are waiting.
-    pub fn hosts(&self) -> (usize, usize) {
-        let only_rtp = self.tables.hosts_with_only_rtp;
-        (self.tables.hosts.len() - only_rtp, only_rtp.min(self.ranking.waiting_hosts().max(1)))
+    /// How many hosts have blocks.
+    pub fn hosts(&self) -> usize {
+        self.tables.hosts.len() - self.tables.rtp_hosts
     }
 
     pub fn waiting_hosts(&self) -> usize {
@@ -121,8 +121,7 @@ impl Blocks {
     }
 
     pub fn has_host(&self, host: Key) -> bool {
-        let host = self.tables.hosts.find(host).map(|id| &self.tables.hosts[id]);
-        host.is_some_and(|host| host.memory > 0 || !host.has_only_rtp())
+        self.tables.hosts.find(host).is_some()
     }
 
     /// The next packet. There may be none although some wait: their blocks do not fit just now.
@@ -137,9 +136,7 @@ impl Blocks {
                     self.start(now, id, true, packets);
                     continue;
                 }
-                Turn::Ranked(id) if self.tables.transfers[id].is_rtp => {
-                    self.pop_rtp(now, id, packets)
-                }
+
                 Turn::Ranked(id) => self.pop_ranked(now, id, true, packets),
             };
             if let Some(slot) = slot {

@@ -137,7 +137,7 @@ impl Ranking {
         let rank = self.rule().rank(standing, serial);
         let transfer = &mut tables.transfers[id];
         transfer.priority = standing.priority;
-        let at_stake = standing.tier == Tier::Base;
+        let at_stake = standing.tier == Tier::Base && !transfer.is_rtp;
         self.at_stake += usize::from(at_stake);
         self.at_stake -= usize::from(std::mem::replace(&mut transfer.at_stake, at_stake));
         let stream = transfer.stream;
@@ -200,8 +200,7 @@ impl Ranking {
             }
             let (_, host) = self.free.first()?;
             if !self.is_capped(tables, host) {
-                let (_, stream) = tables.hosts[host].waiting.first()?;
-                return Some(tables.streams[stream].waiting.first()?.1);
+                return tables.best_of(host);
             }
             self.free.remove(&mut self.host_at, host);
             self.cap.hold(host, &tables.hosts[host].usage);
@@ -228,9 +227,11 @@ impl Ranking {
         let (stream, host) = (&mut tables.streams[stream_id], &mut tables.hosts[host_id]);
         let rule = self.policy_rule;
         stream.member.charge(&mut host.turn, in_turn, bytes, rule.weight(priority));
-        let host_weight = rule.weight(priority.max(host.member.priority as f32));
-        host.member.charge(&mut self.turn, in_turn, bytes, host_weight);
-        self.cap.charge(&mut host.usage, bytes, !is_rtp);
+        if !is_rtp {
+            let host_weight = rule.weight(priority.max(host.member.priority as f32));
+            host.member.charge(&mut self.turn, in_turn, bytes, host_weight);
+            self.cap.charge(&mut host.usage, bytes);
+        }
         self.update_stream(tables, stream_id);
     }
 
@@ -255,6 +256,7 @@ impl Ranking {
     fn update_host(&mut self, tables: &mut Tables, id: Id<Host>) {
         let host = &mut tables.hosts[id];
         match host.waiting.first() {
+            _ if host.is_rtp => {}
             Some(_) if self.cap.holds(id) => {}
             Some((Order { rank, .. }, _)) => {
                 self.cap.join(id, &mut host.usage);

@@ -3,6 +3,8 @@
 //! The frame at the front is the stream's block: it is ranked by its P, and is dropped whole if it
 //! has not begun to leave when it expires. Upper layers expire sooner, so a growing queue loses them
 //! from the top down, and none holds up the layers behind it for long.
+//!
+//! A call that is not shed has one queue for all its streams, and CoDel like an ordinary flow.
 
 use std::collections::VecDeque;
 
@@ -10,6 +12,8 @@ use super::losses::Losses;
 use super::table::Transfer;
 use super::{Blocks, Id, Packet, Packets, Slot};
 use crate::router::claim::{Claim, Tier};
+use crate::router::codel::{Codel, Verdict};
+use crate::router::ordinary::PATIENCE;
 use crate::router::piece::{BASE_LIFE, LONGEST_LIFE, Part, Piece};
 use crate::router::stats::DropReason;
 use crate::router::store::{Key, Queue};
@@ -23,6 +27,7 @@ pub(super) struct Frames {
     /// One for each packet in the stream's queue.
     waiting: VecDeque<(Claim, Part)>,
     losses: Losses,
+    codel: Codel,
     /// Why the last frame to be dropped was. Its further packets count under the same.
     reason: Option<DropReason>,
 }
@@ -32,6 +37,7 @@ impl Frames {
     fn fault(&mut self, now: Time, claim: &Claim, part: &Part, expire: bool) -> Option<DropReason> {
         let waited = now - claim.seen;
         let (is_spoilt, is_late) = match part {
+            Part::Unshed { .. } => return None,
             Part::Urgent | Part::Kept => {
                 return (expire && waited > BASE_LIFE).then_some(DropReason::QueueDelay);
             }
@@ -63,21 +69,27 @@ impl Frames {
         self.reason = fault.or(self.reason);
     }
 
-    fn pop(&mut self, now: Time, fault: Option<DropReason>) {
-        if let Some((_, part)) = self.waiting.pop_front() {
-            self.note(now, &part, fault);
-        }
+    fn pop(&mut self, now: Time, fault: Option<DropReason>) -> Option<Part> {
+        let (_, part) = self.waiting.pop_front()?;
+        self.note(now, &part, fault);
         if self.waiting.is_empty() {
             self.waiting.shrink_to(KEPT_ROOM);
         }
+        Some(part)
     }
+}
+
+/// The key under which a host's RTP is entered, apart from its blocks.
+fn rtp_of(host: Key) -> Key {
+    host.and(u128::MAX)
 }
 
 impl Blocks {
     /// The transfer of a stream, entered if need be. `None` if the table is full.
     pub fn rtp_stream(&mut self, now: Time, host: Key, piece: &Piece) -> Option<Id<Transfer>> {
         let id = self.tables.transfers.find(piece.queue).or_else(|| {
-            let id = self.enter(host, (piece.queue, piece.queue), piece.claim(now), None)?;
+            let id =
+                self.enter(rtp_of(host), (piece.queue, piece.queue), piece.claim(now), None)?;
             self.tables.make_rtp(id);
             Some(id)
         })?;
@@ -109,8 +121,19 @@ impl Blocks {
         }
     }
 
-    #[inline(never)]
-    pub(super) fn pop_rtp<P: Packet>(
+    /// The packet for a host's turn unless that was dropped, and whether the host has more.
+    pub fn pop_rtp<P: Packet>(
+        &mut self,
+        now: Time,
+        host: Key,
+        packets: &mut Packets<P>,
+    ) -> (Option<Slot>, bool) {
+        let Some(host) = self.tables.hosts.find(rtp_of(host)) else { return (None, false) };
+        let slot = self.tables.best_of(host).and_then(|id| self.pop_frame(now, id, packets));
+        (slot, self.tables.best_of(host).is_some())
+    }
+
+    fn pop_frame<P: Packet>(
         &mut self,
         now: Time,
         id: Id<Transfer>,
@@ -121,11 +144,36 @@ impl Blocks {
             self.rank(now, id, packets);
             return None;
         }
-        self.frames(id).pop(now, None);
+        let part = self.frames(id).pop(now, None);
         let slot = self.drain(id, |transfer, _| packets.pop(&mut transfer.queue))?;
-        self.ranking.charge(&mut self.tables, id, packets.ticket(&slot).len.into(), true);
+        let slot = match part {
+            Some(Part::Unshed { is_video }) => self.control_delay(now, id, is_video, slot, packets),
+            _ => Some(slot),
+        };
+        if let Some(slot) = &slot {
+            self.ranking.charge(&mut self.tables, id, packets.ticket(slot).len.into(), true);
+        }
         self.settle(now, id, packets);
-        Some(slot)
+        slot
+    }
+
+    /// CoDel for a call that is not shed. Its signals fall on the video, which can answer them.
+    fn control_delay<P: Packet>(
+        &mut self,
+        now: Time,
+        id: Id<Transfer>,
+        is_video: bool,
+        slot: Slot,
+        packets: &mut Packets<P>,
+    ) -> Option<Slot> {
+        let (congested, behind) = (self.is_congested(), self.tables.transfers[id].queue.bytes);
+        let waited = now - packets.ticket(&slot).arrived;
+        let verdict = match is_video {
+            true => self.frames(id).codel.judge(now, congested, Some(PATIENCE), waited, behind),
+            false if congested && waited > LONGEST_LIFE => Verdict::Drop,
+            false => Verdict::Pass,
+        };
+        verdict.carry_out(slot, packets)
     }
 
     /// Drops from the front what must not leave, and ranks the stream by what is there then.

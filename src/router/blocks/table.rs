@@ -103,7 +103,8 @@ pub(super) struct Connection {
 #[derive(Default)]
 pub(super) struct Host {
     pub streams: u32,
-    rtp_streams: u32,
+    /// It has a host's RTP and nothing else, and is not ranked among the hosts.
+    pub is_rtp: bool,
     transfers: u32,
     pub memory: u32,
     pub waiting: Heap<Order, Stream>,
@@ -118,7 +119,7 @@ pub(super) struct Tables {
     pub transfers: Table<Transfer>,
     pub streams: Table<Stream>,
     pub hosts: Table<Host>,
-    pub hosts_with_only_rtp: usize,
+    pub rtp_hosts: usize,
     /// One block of each stretch.
     stretches: KeyMap<Id<Transfer>>,
     /// The blocks of each stretch. Any other transfer is alone in its ring.
@@ -138,12 +139,6 @@ impl Stream {
             connection: None,
             frames: None,
         }
-    }
-}
-
-impl Host {
-    pub fn has_only_rtp(&self) -> bool {
-        self.rtp_streams > 0 && self.rtp_streams == self.streams
     }
 }
 
@@ -181,6 +176,13 @@ impl Tables {
         self.transfers[id].host
     }
 
+    /// The first in the host's own ranking.
+    #[inline]
+    pub fn best_of(&self, host: Id<Host>) -> Option<Id<Transfer>> {
+        let (_, stream) = self.hosts[host].waiting.first()?;
+        Some(self.streams[stream].waiting.first()?.1)
+    }
+
     /// Enters a transfer under `key`, in the stream `stream_key`, unless there is no room.
     pub fn enter(
         &mut self,
@@ -206,7 +208,7 @@ impl Tables {
         }
         let host = host.unwrap_or_else(|| self.hosts.insert(host_key, Host::default()));
         let stream = stream.unwrap_or_else(|| {
-            self.count_streams(host, 1, 0);
+            self.hosts[host].streams += 1;
             self.streams.insert(stream_key, Stream::new(host))
         });
         self.hosts[host].transfers += 1;
@@ -236,15 +238,8 @@ impl Tables {
     /// Says of a transfer just entered, alone in its stream, that it is one of RTP.
     pub fn make_rtp(&mut self, id: Id<Transfer>) {
         self.transfers[id].is_rtp = true;
-        self.count_streams(self.host_of(id), 0, 1);
-    }
-
-    fn count_streams(&mut self, id: Id<Host>, all: i32, rtp: i32) {
-        let host = &mut self.hosts[id];
-        self.hosts_with_only_rtp -= usize::from(host.has_only_rtp());
-        host.streams = host.streams.wrapping_add_signed(all);
-        host.rtp_streams = host.rtp_streams.wrapping_add_signed(rtp);
-        self.hosts_with_only_rtp += usize::from(host.has_only_rtp());
+        let host = &mut self.hosts[self.transfers[id].host];
+        self.rtp_hosts += usize::from(!std::mem::replace(&mut host.is_rtp, true));
     }
 
     /// Removes a transfer that holds no packet and is neither ranked nor planned.
@@ -263,11 +258,12 @@ impl Tables {
         stream.waiting.trim(stream.transfers as usize);
         if stream.transfers == 0 {
             stream.frames = None;
-            host.waiting.trim(host.streams as usize - 1);
+            host.streams -= 1;
+            host.waiting.trim(host.streams as usize);
             self.streams.remove(stream_id);
-            self.count_streams(host_id, -1, -i32::from(self.transfers[id].is_rtp));
         }
-        if self.hosts[host_id].streams == 0 {
+        if host.streams == 0 {
+            self.rtp_hosts -= usize::from(host.is_rtp);
             self.hosts.remove(host_id);
         }
     }

@@ -17,7 +17,7 @@ use super::store::Key;
 use super::{Config, Direction, Packet, Policy, rule};
 use crate::units::Time;
 use crate::wire::block::{BlockHeader, HeaderError};
-use crate::wire::frame::{self, Frame, Ip, Transport, protocol};
+use crate::wire::frame::{self, Frame, Ip, Transport, UDP_HEADER, protocol};
 use crate::wire::layer::Layer;
 use crate::wire::{demux, dscp};
 
@@ -53,6 +53,13 @@ pub(super) enum Kind {
         number: u16,
         priority: u16,
     },
+}
+
+impl Kind {
+    /// Whether it belongs to a call that was detected, and is protected as a whole.
+    pub fn is_unshed(&self) -> bool {
+        matches!(self, Self::Rtp(Piece { part: Part::Unshed { .. }, .. }))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -174,13 +181,14 @@ impl Classifier {
             && let Some(bytes) = udp_payload(bytes, frame)
             && self.trust.includes(move || frame::ip_address(source))
         {
-            let datagram = Datagram { flow, host, addresses: [inside, outside], bytes };
+            let missing = ip.payload.len().saturating_sub(UDP_HEADER + bytes.len());
+            let datagram = Datagram { flow, host, addresses: [inside, outside], bytes, missing };
             kind = calls.read(now, &datagram).map_or(kind, Kind::Rtp);
         }
         if THOROUGH
             && self.reads_blocks
             && !self.rules.is_empty()
-            && matches!(kind, Kind::Ordinary | Kind::OrdinaryTcp { .. })
+            && (matches!(kind, Kind::Ordinary | Kind::OrdinaryTcp { .. }) || kind.is_unshed())
         {
             let is_trusted = self.trust.includes(move || frame::ip_address(source));
             let rule = self.rules.find(&Traits {
@@ -189,7 +197,11 @@ impl Classifier {
                 protocol: ip.protocol,
                 dscp: dscp::get(bytes, ip.at).filter(|_| is_trusted),
             });
-            kind = rule.map_or(kind, |(number, priority)| Kind::Ruled { number, priority });
+            kind = match rule {
+                Some((number, Some(priority))) => Kind::Ruled { number, priority },
+                Some((_, None)) if kind.is_unshed() => Kind::Ordinary,
+                _ => kind,
+            };
         }
         if let Some(fragment) = ip.fragment {
             // In IPv6 the protocol of a later fragment may be an extension header's.

@@ -1,12 +1,17 @@
 //! Ordinary traffic: hosts share the link equally, a host's flows share its part, and CoDel keeps
 //! each flow's queue short.
+//!
+//! A host's RTP waits in `blocks`, but leaves in the host's turn here. So whatever a host calls
+//! video or audio, it gets what it would get without.
 
 mod round;
 
 use self::round::{Round, Step, Turn};
 use super::Packet;
+use super::blocks::Blocks;
 use super::classify::Label;
 use super::codel::Codel;
+use super::split::Balance;
 use super::stats::DropReason;
 use super::store::{Id, Key, Links, List, Packets, Queue, Slot, Table};
 use crate::units::{Span, Time};
@@ -15,6 +20,8 @@ use crate::units::{Span, Time};
 const KEPT_FLOWS: usize = 4096;
 /// Here the rounds are cleared of empty flows. That makes room: the router holds fewer packets.
 const MAX_FLOWS: usize = super::MAX_PACKETS * 5 / 4;
+/// Each host has a flow or a stream of RTP, or had one when it last had its turn.
+const MAX_HOSTS: usize = 2 * MAX_FLOWS;
 /// Under congestion no packet of a long queue waits longer than this.
 pub(super) const PATIENCE: Span = Span::from_millis(500);
 /// How many of the largest queues one overflow looks at.
@@ -33,6 +40,16 @@ struct Host {
     turn: Turn,
     flows: u32,
     memory: u32,
+    /// Its RTP has packets waiting, unless they have been dropped since.
+    has_rtp: bool,
+    balance: Balance,
+}
+
+impl Host {
+    #[inline]
+    fn is_waiting(&self) -> bool {
+        self.memory > 0 || self.has_rtp
+    }
 }
 
 #[derive(Default)]
@@ -59,6 +76,7 @@ impl Ordinary {
         self.flows.len()
     }
 
+    #[inline]
     pub fn waiting_hosts(&self) -> usize {
         self.waiting_hosts
     }
@@ -68,7 +86,7 @@ impl Ordinary {
     pub fn rivals(&self, have_media: impl Fn(Key) -> bool) -> usize {
         const SAMPLE: usize = 32;
         let hosts = self.round.iter(&self.host_links).take(SAMPLE);
-        let mut waiting = hosts.filter(|&id| self.hosts[id].memory > 0);
+        let mut waiting = hosts.filter(|&id| self.hosts[id].is_waiting());
         let any = self.waiting_hosts > SAMPLE || waiting.any(|id| !have_media(self.hosts.key(id)));
         if any { self.waiting_hosts } else { 0 }
     }
@@ -80,7 +98,7 @@ impl Ordinary {
             self.flows.find(label.flow).unwrap_or_else(|| self.add_flow(label.flow, label.host));
         let flow = &mut self.flows[id];
         let host = &mut self.hosts[flow.host];
-        self.waiting_hosts += usize::from(host.memory == 0);
+        self.waiting_hosts += usize::from(!host.is_waiting());
         host.memory += more.memory;
         self.memory += more.memory;
         packets.append(&mut flow.queue, more);
@@ -93,6 +111,21 @@ impl Ordinary {
         }
     }
 
+    pub fn has_room_for_host(&self) -> bool {
+        self.hosts.len() < MAX_HOSTS
+    }
+
+    /// Gives a host turns until its RTP has left.
+    pub fn expect_rtp(&mut self, host: Key) {
+        let id = self.host(host);
+        let host = &mut self.hosts[id];
+        self.waiting_hosts += usize::from(!host.is_waiting());
+        host.has_rtp = true;
+        if !host.turn.in_round {
+            self.round.join(&mut self.host_links, id, &mut host.turn);
+        }
+    }
+
     /// Gives up the packets of a flow that has turned out to carry blocks.
     #[inline]
     pub fn take(&mut self, flow: Key) -> Queue {
@@ -102,27 +135,63 @@ impl Ordinary {
         })
     }
 
+    /// `rtp` is where the hosts' RTP waits, and the part of its host's turns that it is sure of.
     #[inline(never)]
     pub fn pop<P: Packet>(
         &mut self,
         now: Time,
         congested: bool,
+        (blocks, rtp_share): (&mut Blocks, f64),
         packets: &mut Packets<P>,
     ) -> Option<Slot> {
-        while self.memory > 0 {
+        while self.waiting_hosts > 0 {
             let id = self.next_host()?;
-            let flow = self.next_flow(id)?;
-            let slot = self.drain(flow, |flow| {
-                flow.codel.pop(now, congested, Some(PATIENCE), &mut flow.queue, packets)
-            });
+            let Host { has_rtp, memory, balance, .. } = self.hosts[id];
+            let is_rtp = has_rtp && (memory == 0 || !balance.is_ordinary_turn());
+            let slot = match is_rtp {
+                true => self.pop_rtp(now, id, blocks, packets),
+                false => self.pop_flow(now, congested, id, packets),
+            };
             if let Some(slot) = slot {
                 let (len, host) = (packets.ticket(&slot).len, &mut self.hosts[id]);
-                host.round.charge(&mut self.flows[flow].turn, len);
+                if has_rtp {
+                    host.balance.charge(!is_rtp, len, rtp_share);
+                }
                 self.round.charge(&mut host.turn, len);
                 return Some(slot);
             }
         }
         None
+    }
+
+    #[inline]
+    fn pop_flow<P: Packet>(
+        &mut self,
+        now: Time,
+        congested: bool,
+        host: Id<Host>,
+        packets: &mut Packets<P>,
+    ) -> Option<Slot> {
+        let id = self.next_flow(host)?;
+        let slot = self.drain(id, |flow| {
+            flow.codel.pop(now, congested, Some(PATIENCE), &mut flow.queue, packets)
+        })?;
+        self.hosts[host].round.charge(&mut self.flows[id].turn, packets.ticket(&slot).len);
+        Some(slot)
+    }
+
+    #[inline(never)]
+    fn pop_rtp<P: Packet>(
+        &mut self,
+        now: Time,
+        id: Id<Host>,
+        blocks: &mut Blocks,
+        packets: &mut Packets<P>,
+    ) -> Option<Slot> {
+        let (slot, has_more) = blocks.pop_rtp(now, self.hosts.key(id), packets);
+        self.hosts[id].has_rtp = has_more;
+        self.waiting_hosts -= usize::from(!self.hosts[id].is_waiting());
+        slot
     }
 
     /// Frees `memory` from the fronts of the longest queues of the hosts that hold the most.
@@ -157,7 +226,7 @@ impl Ordinary {
         let host = &mut self.hosts[flow.host];
         host.memory -= freed;
         self.memory -= freed;
-        self.waiting_hosts -= usize::from(freed > 0 && host.memory == 0);
+        self.waiting_hosts -= usize::from(freed > 0 && !host.is_waiting());
         taken
     }
 
@@ -166,10 +235,14 @@ impl Ordinary {
         loop {
             let id = self.round.front()?;
             let host = &mut self.hosts[id];
-            match self.round.step(&mut self.host_links, id, &mut host.turn, host.memory > 0) {
+            let is_waiting = host.is_waiting();
+            match self.round.step(&mut self.host_links, id, &mut host.turn, is_waiting) {
                 Step::Serve => return Some(id),
                 Step::Passed => {}
-                Step::Left => self.retire_empty_flows(id),
+                Step::Left => {
+                    self.retire_empty_flows(id);
+                    self.remove_if_unused(id);
+                }
             }
         }
     }
@@ -188,6 +261,10 @@ impl Ordinary {
         }
     }
 
+    fn host(&mut self, key: Key) -> Id<Host> {
+        self.hosts.find(key).unwrap_or_else(|| self.hosts.insert(key, Host::default()))
+    }
+
     fn add_flow(&mut self, key: Key, host_key: Key) -> Id<Flow> {
         if self.flows.len() >= MAX_FLOWS && self.idle.front().is_none() {
             self.clear_rounds();
@@ -197,8 +274,7 @@ impl Ordinary {
         {
             self.remove_flow(oldest);
         }
-        let host = self.hosts.find(host_key);
-        let host = host.unwrap_or_else(|| self.hosts.insert(host_key, Host::default()));
+        let host = self.host(host_key);
         self.hosts[host].flows += 1;
         let flow =
             Flow { host, queue: Queue::default(), turn: Turn::default(), codel: Codel::default() };
@@ -218,24 +294,27 @@ impl Ordinary {
     /// Takes every empty flow and host out of its round, without waiting for its turn.
     #[cold]
     fn clear_rounds(&mut self) {
-        for host in self.round.iter(&self.host_links).collect::<Vec<_>>() {
-            self.retire_empty_flows(host);
-        }
+        let hosts: Vec<_> = self.round.iter(&self.host_links).collect();
+        hosts.iter().for_each(|&host| self.retire_empty_flows(host));
         self.round.expel(&mut self.host_links, &mut List::default(), |id| {
             let host = &mut self.hosts[id];
-            host.turn.in_round = host.memory > 0;
-            host.memory == 0
+            host.turn.in_round = host.is_waiting();
+            !host.is_waiting()
         });
+        hosts.into_iter().for_each(|host| self.remove_if_unused(host));
     }
 
-    /// A host in the round always has a flow in its own, so this never removes such a host.
     fn remove_flow(&mut self, id: Id<Flow>) {
         let host = self.flows[id].host;
         self.idle.remove(&mut self.flow_links, id);
         self.flows.remove(id);
         self.hosts[host].flows -= 1;
-        if self.hosts[host].flows == 0 {
-            self.hosts.remove(host);
+        self.remove_if_unused(host);
+    }
+
+    fn remove_if_unused(&mut self, id: Id<Host>) {
+        if self.hosts[id].flows == 0 && !self.hosts[id].turn.in_round {
+            self.hosts.remove(id);
         }
     }
 }

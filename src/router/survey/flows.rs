@@ -7,6 +7,7 @@ use super::{MAX_ROWS, ends};
 use crate::router::classify::{self, Kind, Label};
 use crate::router::names::Format;
 use crate::router::piece::{Part, Piece};
+use crate::router::policy::Detected;
 use crate::router::stats::Count;
 use crate::router::store::Key;
 use crate::router::{Policy, rule};
@@ -62,7 +63,7 @@ impl Flows {
             Kind::Segment(_) | Kind::Ruled { .. } => "ranked",
             Kind::Datagram { header, .. } if !header.expires => "ranked",
             Kind::Datagram { .. } => "shed",
-            Kind::Rtp(Piece { part: Part::Urgent, .. }) => "protected",
+            Kind::Rtp(Piece { part: Part::Urgent | Part::Unshed { .. }, .. }) => "protected",
             Kind::Rtp(_) => "shed",
         };
         // Bytes that only look like RTP have a new SSRC in every packet, and would each get a row.
@@ -116,6 +117,7 @@ fn reason(policy: &Policy, packet: &Sighting, is_ordinary: bool, rtp: Option<Rtp
         }
         (Kind::Rtp(_), Some(_)) => "audio".into(),
         (Kind::Rtp(_), None) => "it shares its ports with video".into(),
+        _ if packet.label.kind.is_unshed() => "it shares its ports with video".into(),
         (_, Some(rtp)) if !rtp.has_sound_extensions() => return "a broken extension".into(),
         (_, Some(rtp)) => {
             let number = rtp.header.payload_type;
@@ -135,6 +137,7 @@ fn reason(policy: &Policy, packet: &Sighting, is_ordinary: bool, rtp: Option<Rtp
             "the policy is blind to it"
         }
         _ if !policy.trust.includes(|| frame::ip_address(source)) => "its sender is not trusted",
+        _ if policy.detected_video == Detected::Protect => "a rule says \"ordinary\"",
         _ => "detected-video is \"ordinary\"",
     };
     format!("{evidence}, but {obstacle}")

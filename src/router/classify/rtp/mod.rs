@@ -39,6 +39,8 @@ pub(super) struct Datagram<'a> {
     pub host: Key,
     pub addresses: [u128; 2],
     pub bytes: &'a [u8],
+    /// How many more it has than were captured.
+    pub missing: usize,
 }
 
 pub(super) struct Calls {
@@ -50,9 +52,20 @@ pub(super) struct Calls {
     swept: Time,
 }
 
-/// The key of a queue within `flow`. No block's name has the high bits.
-fn queue(flow: Key, ssrc: Option<u32>) -> Key {
-    flow.and(ssrc.map_or(1 << 96, |ssrc| 2 << 96 | u128::from(ssrc)))
+/// A queue within a flow.
+enum Lane {
+    Urgent,
+    Stream(u32),
+    Unshed,
+}
+
+/// No block's name has the high bits.
+fn queue(flow: Key, lane: Lane) -> Key {
+    flow.and(match lane {
+        Lane::Urgent => 1 << 96,
+        Lane::Stream(ssrc) => 2 << 96 | u128::from(ssrc),
+        Lane::Unshed => 3 << 96,
+    })
 }
 
 impl Calls {
@@ -75,11 +88,33 @@ impl Calls {
         if now - self.swept >= SWEEP {
             self.sweep(now);
         }
-        let urgent = Piece::bare(queue(flow, None), Part::Urgent);
-        if protocol != Protocol::Rtp {
-            return self.calls.get(&flow).filter(|call| call.has_video()).map(|_| urgent);
+        let urgent = Piece::bare(queue(flow, Lane::Urgent), Part::Urgent);
+        let piece = if protocol == Protocol::Rtp {
+            let rtp = Rtp::parse_clear(datagram.bytes).filter(Rtp::has_sound_extensions)?;
+            self.read_rtp(now, datagram, &rtp, urgent)
+        } else {
+            self.calls.get(&flow).filter(|call| call.has_video()).map(|_| urgent)
+        };
+        if self.detected != Detected::Protect
+            || piece.is_some_and(|piece| piece.is_named)
+            || !self.calls.get(&flow).is_some_and(Call::has_detected_video)
+        {
+            return piece;
         }
-        let rtp = Rtp::parse_clear(datagram.bytes).filter(Rtp::has_sound_extensions)?;
+        // Audio stays in line with the video: a browser measures the delay over both together.
+        let is_video = !matches!(piece, Some(Piece { part: Part::Urgent, .. }));
+        let (queue, part) = (queue(flow, Lane::Unshed), Part::Unshed { is_video });
+        Some(Piece { queue, part, ..piece.unwrap_or(urgent) })
+    }
+
+    fn read_rtp(
+        &mut self,
+        now: Time,
+        datagram: &Datagram,
+        rtp: &Rtp,
+        urgent: Piece,
+    ) -> Option<Piece> {
+        let flow = datagram.flow;
         let format = self.names.find(rtp.header.payload_type, datagram.addresses);
         if format == Some(Format::Audio) {
             return Some(urgent);
@@ -88,14 +123,14 @@ impl Calls {
         let sources = self.calls.get_mut(&flow).map_or(&mut [][..], |call| &mut call.sources);
         let own = sources.iter().position(|source| source.ssrc == ssrc);
         if let Some(at) = own {
-            return sources[at].read(now, &rtp, format);
+            return sources[at].read(now, rtp, format);
         }
-        if let Some(piece) = sources.iter_mut().find_map(|source| source.read_repair(&rtp)) {
+        if let Some(piece) = sources.iter_mut().find_map(|source| source.read_repair(rtp)) {
             return Some(piece);
         }
-        match self.add(now, datagram, &rtp, format) {
-            Some(source) => source.read(now, &rtp, format),
-            None => self.calls.get_mut(&flow)?.is_audio(&rtp).then_some(urgent),
+        match self.add(now, datagram, rtp, format) {
+            Some(source) => source.read(now, rtp, format),
+            None => self.calls.get_mut(&flow)?.is_audio(rtp, datagram.missing).then_some(urgent),
         }
     }
 
@@ -119,7 +154,7 @@ impl Calls {
             return None;
         }
         let ssrc = rtp.header.ssrc;
-        let source = Source::new(now, queue(flow, Some(ssrc)), ssrc, format, named)?;
+        let source = Source::new(now, queue(flow, Lane::Stream(ssrc)), ssrc, format, named)?;
         self.sources += 1;
         *self.by_host.entry(host).or_default() += 1;
         let new = || Call { host, sources: Vec::with_capacity(1), bulky: Vec::new() };
@@ -147,13 +182,17 @@ impl Call {
         self.sources.iter().any(Source::is_believed)
     }
 
+    fn has_detected_video(&self) -> bool {
+        self.sources.iter().any(|source| source.is_believed() && !source.is_named())
+    }
+
     /// Whether a stream beside the video has had only short packets.
-    fn is_audio(&mut self, rtp: &Rtp) -> bool {
+    fn is_audio(&mut self, rtp: &Rtp, missing: usize) -> bool {
         let ssrc = rtp.header.ssrc;
         if self.bulky.contains(&ssrc) {
             return false;
         }
-        let is_short = rtp.payload.len() <= LONGEST_AUDIO;
+        let is_short = rtp.payload.len() + missing <= LONGEST_AUDIO;
         if !is_short {
             if self.bulky.len() == MAX_FOR_FLOW {
                 self.bulky.remove(0);
@@ -177,7 +216,8 @@ mod tests {
             let bytes = [&[0x80, 96, 0, 0, 0, 0, 0, 0], &ssrc.to_be_bytes()[..], &[0x10, 1]];
             let (flow, host, bytes) = (Key(host).and(flow), Key(0).and(host), &bytes.concat());
             let now = Time::default() + Span::from_millis(1000 * seconds);
-            let piece = calls.read(now, &Datagram { flow, host, addresses: [0; 2], bytes });
+            let piece =
+                calls.read(now, &Datagram { flow, host, addresses: [0; 2], bytes, missing: 0 });
             piece.is_some_and(|piece| piece.layer.is_some())
         };
         assert_eq!((0..100).filter(|&ssrc| is_video(0, 0, 0, ssrc)).count(), 32);

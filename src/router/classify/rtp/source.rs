@@ -92,6 +92,10 @@ impl Source {
         self.belief >= 0
     }
 
+    pub fn is_named(&self) -> bool {
+        self.named.is_some()
+    }
+
     /// Reads a packet of this stream. `None` if it is ordinary traffic.
     pub fn read(&mut self, now: Time, rtp: &Rtp, named: Option<Format>) -> Option<Piece> {
         self.seen = now;
@@ -271,7 +275,7 @@ impl Source {
         let bare = Piece {
             ssrc: self.ssrc,
             format: Some(self.format),
-            is_named: self.named.is_some(),
+            is_named: self.is_named(),
             ..Piece::bare(self.queue, Part::Kept)
         };
         frame.map_or(bare, |Seen { number, layer, quality, .. }| Piece {
