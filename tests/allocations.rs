@@ -15,7 +15,7 @@ static ALLOCATOR: Counting = Counting;
 
 #[test]
 fn packets_and_blocks_come_and_go_without_an_allocation() {
-    for (name, policy, mut load) in Load::all() {
+    for (name, policy, mut load) in Load::all(1000) {
         let mut run = load.start(policy);
         run.push(400_000);
         let before = allocations::count();

@@ -35,6 +35,11 @@ impl Config {
         Self { rate, policy: Policy::default(), direction: Direction::Up, seed: 0 }
     }
 
+    /// How many times their least size the tables may grow to: once for each Gbit/s, up to 16.
+    pub(super) fn room(&self) -> usize {
+        (self.rate.bits_per_second() / 1_000_000_000).clamp(1, 16) as usize
+    }
+
     /// The most that a host gets, by its priorities, for each byte that another gets.
     pub(super) fn host_gain(&self) -> f64 {
         match self.direction {

@@ -17,6 +17,7 @@ mod ordinary;
 mod packet;
 mod piece;
 pub(crate) mod policy;
+mod prefetch;
 mod reconfigure;
 mod rule;
 mod shaper;
@@ -127,16 +128,21 @@ impl<P: Packet> Router<P> {
         if now < self.shaper.next().max(self.retry_at) {
             return None;
         }
-        self.send(now)
+        if self.is_empty() { self.rest(now) } else { self.send(now) }
+    }
+
+    #[inline]
+    fn rest(&mut self, now: Time) -> Option<P> {
+        self.shaper.rest(now);
+        self.retry_at = now + RETRY;
+        None
     }
 
     /// Not inlined, so that a call that finds the link busy costs only its comparisons.
     #[inline(never)]
     fn send(&mut self, now: Time) -> Option<P> {
         let Some(slot) = self.packets.pop(&mut self.line).or_else(|| self.pop_class(now)) else {
-            self.shaper.rest(now);
-            self.retry_at = now + RETRY;
-            return None;
+            return self.rest(now);
         };
         let &Ticket { len, arrived, tally, .. } = self.packets.ticket(&slot);
         self.shaper.resume(now);
@@ -250,7 +256,7 @@ impl<P: Packet> Router<P> {
             false if self.blocks.memory() > 0 => self.blocks.pop(now, &mut self.packets),
             _ => None,
         }?;
-        self.split.charge(is_ordinary, self.packets.ticket(&slot).len);
+        self.split.charge(is_ordinary, slot.len());
         Some(slot)
     }
 }

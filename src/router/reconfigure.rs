@@ -49,6 +49,7 @@ impl<P: Packet> Router<P> {
     }
 
     fn retune(&mut self) {
+        self.classifier.retune(&self.config);
         self.split.retune(&self.config);
         self.congestion.retune(&self.config);
         self.blocks.retune(&self.config);

@@ -110,7 +110,7 @@ impl BlockHeader {
     }
 
     /// Reads the header at the start of `bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Result<Self, HeaderError> {
         if !bytes.starts_with(&MAGIC) {
             return Err(HeaderError::Absent);
@@ -144,7 +144,7 @@ impl BlockHeader {
 
     /// Reads the header of a UDP payload of `len` bytes, of which `bytes` are at hand, and checks
     /// that the rest fits in the block.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn parse_datagram(bytes: &[u8], len: usize) -> Result<Self, HeaderError> {
         let header = Self::parse(bytes)?;
         let fits = len.saturating_sub(Self::LEN) <= (header.length - header.offset) as usize;

@@ -1,4 +1,4 @@
-//! Endless loads of 1,000 transfers or flows from 50 hosts, made without allocating.
+//! Endless loads of transfers or flows, 20 from each host, made without allocating.
 
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
@@ -12,16 +12,16 @@ const PAYLOAD: usize = 1200;
 const KEPT: usize = 96;
 /// Packets are made in batches, as a back end reads them.
 const BATCH: u64 = 50;
-const SOURCES: u32 = 1000;
+
 const PACKETS_PER_BLOCK: u32 = 10;
-/// All sources together send a packet this often, so a block takes half a second.
-const GAP: Duration = Duration::from_micros(50);
+/// Each source sends a packet this often, so a block takes half a second.
+const PERIOD_NANOS: u64 = 50_000_000;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
-    /// 100 streams of 10 layers.
+    /// Streams of 10 layers.
     Live,
-    /// 1,000 connections.
+
     Tcp,
     Ordinary,
 }
@@ -69,22 +69,25 @@ pub struct Run<'a> {
 }
 
 impl Load {
-    /// Each load, with its name and policy.
-    pub fn all() -> Vec<(&'static str, &'static str, Self)> {
-        vec![
-            ("live UDP blocks, twice the link", "default", Self::new(Kind::Live, 50)),
-            ("live UDP blocks, 1.1 times the link", "default", Self::new(Kind::Live, 90)),
-            ("live UDP blocks, twice the link, weighted", "weighted", Self::new(Kind::Live, 50)),
-            ("live UDP blocks, half the link", "default", Self::new(Kind::Live, 200)),
-            ("TCP blocks, 1.1 times the link", "default", Self::new(Kind::Tcp, 90)),
-            ("TCP blocks, 1.1 times the link, weighted", "weighted", Self::new(Kind::Tcp, 90)),
-            ("ordinary flows, 1.1 times the link", "default", Self::new(Kind::Ordinary, 90)),
+    /// Each load with so many transfers or flows, and its name and policy.
+    pub fn all(sources: u32) -> impl Iterator<Item = (&'static str, &'static str, Self)> {
+        [
+            ("live UDP blocks, twice the link", "default", Kind::Live, 50),
+            ("live UDP blocks, 1.1 times the link", "default", Kind::Live, 90),
+            ("live UDP blocks, twice the link, weighted", "weighted", Kind::Live, 50),
+            ("live UDP blocks, half the link", "default", Kind::Live, 200),
+            ("TCP blocks, 1.1 times the link", "default", Kind::Tcp, 90),
+            ("TCP blocks, 1.1 times the link, weighted", "weighted", Kind::Tcp, 90),
+            ("ordinary flows, 1.1 times the link", "default", Kind::Ordinary, 90),
         ]
+        .into_iter()
+        .map(move |(name, policy, kind, link)| (name, policy, Self::new(kind, link, sources)))
     }
 
-    fn new(kind: Kind, link_percent: u64) -> Self {
+    fn new(kind: Kind, link_percent: u64, sources: u32) -> Self {
+        let (streams, hosts) = (sources / 10, sources / 20);
         let template = |source: u32| {
-            let (stream, level) = (source % 100, (source / 100) as u8);
+            let (stream, level) = (source % streams, (source / streams) as u8);
             let (layer, p_q) =
                 ([level / 5, level % 5, 0], 1.0 - f64::from(level / 5 + level % 5) / 5.0);
             let length = PACKETS_PER_BLOCK * PAYLOAD as u32;
@@ -100,11 +103,11 @@ impl Load {
             };
             let frame = match kind {
                 Kind::Live => {
-                    frames::udp(source % 50, stream as u16, &header.with_payload(PAYLOAD))
+                    frames::udp(source % hosts, stream as u16, &header.with_payload(PAYLOAD))
                 }
-                Kind::Ordinary => frames::udp(source % 50, source as u16, &[0; PAYLOAD]),
+                Kind::Ordinary => frames::udp(source % hosts, source as u16, &[0; PAYLOAD]),
                 Kind::Tcp => frames::tcp(
-                    source % 50,
+                    source % hosts,
                     source as u16,
                     0,
                     0x10,
@@ -114,11 +117,15 @@ impl Load {
             frame[..KEPT].try_into().unwrap()
         };
         let spare = RefCell::new((0..20_000).map(|_| Box::new([0; KEPT])).collect());
-        Self { kind, link_percent, templates: (0..SOURCES).map(template).collect(), spare }
+        Self { kind, link_percent, templates: (0..sources).map(template).collect(), spare }
+    }
+
+    fn gap_nanos(&self) -> u64 {
+        PERIOD_NANOS / self.templates.len() as u64
     }
 
     pub fn start(&mut self, policy: &str) -> Run<'_> {
-        let offered = (UDP_HEADERS + 32 + PAYLOAD) as u64 * 8 * 1_000_000 / GAP.as_micros() as u64;
+        let offered = (UDP_HEADERS + 32 + PAYLOAD) as u64 * 8 * 1_000_000_000 / self.gap_nanos();
         let mut config =
             Config::new(Rate::from_bits_per_second(offered * self.link_percent / 100).unwrap());
         config.policy = Policy::built_in(policy).unwrap();
@@ -134,12 +141,13 @@ impl Load {
 impl Run<'_> {
     /// Puts so many packets through, and gives the time spent in the router.
     pub fn push(&mut self, packets: u64) -> Duration {
-        let mut busy = Duration::ZERO;
+        let (mut busy, gap) = (Duration::ZERO, self.load.gap_nanos());
         for _ in 0..packets / BATCH {
             self.make_batch();
             let start = Instant::now();
+            self.router.prefetch(&self.batch);
             for packet in self.batch.drain(..) {
-                let now = Duration::from_micros(self.sent * GAP.as_micros() as u64);
+                let now = Duration::from_nanos(self.sent * gap);
                 self.router.enqueue(now, packet);
                 while let Some(packet) = self.router.dequeue(now) {
                     std::hint::black_box(packet);
@@ -152,8 +160,9 @@ impl Run<'_> {
     }
 
     fn make_batch(&mut self) {
+        let sources = self.load.templates.len() as u64;
         for n in self.sent..self.sent + BATCH {
-            let (source, turn) = ((n % u64::from(SOURCES)) as u32, (n / u64::from(SOURCES)) as u32);
+            let (source, turn) = ((n % sources) as u32, (n / sources) as u32);
             let mut bytes = self.load.spare.borrow_mut().pop().unwrap();
             *bytes = self.load.templates[source as usize];
             let mut put =

@@ -125,7 +125,10 @@ impl Blocks {
             && (may_push || self.fit_together(now, &group, expected))
         {
             let lane = if may_push { Lane::Base } else { Lane::Started };
-            group.iter().for_each(|&member| self.promise(member, lane, in_turn));
+            for &member in &group {
+                packets.prefetch(&self.tables.transfers[member].queue);
+                self.promise(member, lane, in_turn);
+            }
         } else {
             self.ranking.withdraw(&mut self.tables, id);
         }

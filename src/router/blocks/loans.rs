@@ -8,6 +8,7 @@ const MAX: usize = 4;
 
 /// Runs of packets from the front of the queue, each with the best claim at or behind it.
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Loans {
     len: usize,
     runs: [(Claim, u32); MAX],

@@ -72,7 +72,7 @@ impl Blocks {
             pace: Pace::of(config.rate),
             rate,
             by_priority: false,
-            tables: Tables::default(),
+            tables: Tables::new(config.room()),
             all: VecDeque::new(),
             round: VecDeque::new(),
             ranking: Ranking::new(config),
@@ -87,7 +87,7 @@ impl Blocks {
 
     /// Takes a new rate or cap.
     pub fn retune(&mut self, config: &Config) {
-        self.pace = Pace::of(config.rate);
+        (self.pace, self.tables.room) = (Pace::of(config.rate), config.room());
         self.ranking.retune(config);
     }
 
@@ -140,7 +140,7 @@ impl Blocks {
                 Turn::Ranked(id) => self.pop_ranked(now, id, true, packets),
             };
             if let Some(slot) = slot {
-                self.floor.count(packets.ticket(&slot).len, matches!(turn, Turn::Floor(_)));
+                self.floor.count(slot.len(), matches!(turn, Turn::Floor(_)));
                 return Some(slot);
             }
         }
@@ -186,8 +186,9 @@ impl Blocks {
         }
         let slot = self.drain(id, |transfer, _| packets.pop(&mut transfer.queue))?;
         let transfer = &mut self.tables.transfers[id];
+        packets.prefetch(&transfer.queue);
         let is_done = transfer.queue.bytes == 0 && transfer.unarrived() == 0;
-        let spent = if is_done { u32::MAX } else { packets.ticket(&slot).len };
+        let spent = if is_done { u32::MAX } else { slot.len() };
         self.plan.spend(id, transfer, spent);
         if transfer.state == State::Waiting && !transfer.queue.is_empty() {
             self.rank(now, id, packets);

@@ -27,6 +27,7 @@ impl Blocks {
     pub fn shed<P: Packet>(&mut self, now: Time, memory: u32, packets: &mut Packets<P>) {
         let goal = self.memory.saturating_sub(memory);
         let mut victims = std::mem::take(&mut self.victims);
+        self.round.retain(|&id| self.tables.transfers[id].stays_in_round());
         let waiting = self.round.iter().filter(|&&id| !self.tables.transfers[id].queue.is_empty());
         victims.extend(waiting.map(|&id| (self.worth(id), id)));
         crate::router::keep_least(&mut victims, VICTIMS);

@@ -20,6 +20,9 @@ const KEEP: Span = Span::from_millis(2000);
 /// A still picture pauses a stream, and the next frame may need one that was dropped.
 const KEEP_RTP: Span = Span::from_millis(15_000);
 
+/// How far ahead of their turn transfers are fetched into the cache.
+const AHEAD: usize = 4;
+
 impl Blocks {
     /// Does the part of the round that falls to `elapsed`, in which `arrivals` packets came in.
     pub fn review<P: Packet>(
@@ -32,20 +35,31 @@ impl Blocks {
         let due = (self.round.len() as u64 * elapsed.min(PERIOD).nanos()).div_ceil(PERIOD.nanos());
         for _ in 0..due.min(elapsed.nanos() / BUDGET_TIME.nanos() + arrivals / BUDGET_PACKETS) {
             let Some(id) = self.round.pop_front() else { break };
+            if let Some(&later) = self.round.get(AHEAD) {
+                self.tables.transfers.prefetch_item(later);
+            }
             self.review_one(now, id, packets);
-            let transfer = &mut self.tables.transfers[id];
-            transfer.in_round =
-                !transfer.queue.is_empty() || matches!(transfer.state, State::Planned { .. });
-            if transfer.in_round {
+            if self.tables.transfers[id].stays_in_round() {
                 self.round.push_back(id);
             }
         }
         while let Some((_, id)) = self.all.pop_front_if(|(checked, _)| now - *checked >= CHECK) {
+            self.prefetch_checks();
             if is_spent(now, &self.tables.transfers[id]) {
                 self.tables.forget(id);
             } else {
                 self.all.push_back((now, id));
             }
+        }
+    }
+
+    #[inline]
+    fn prefetch_checks(&self) {
+        if let Some(&(_, later)) = self.all.get(2 * AHEAD) {
+            self.tables.transfers.prefetch_item(later);
+        }
+        if let Some(&(_, soon)) = self.all.get(AHEAD) {
+            self.tables.prefetch_forget(soon);
         }
     }
 

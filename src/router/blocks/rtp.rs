@@ -151,7 +151,7 @@ impl Blocks {
             _ => Some(slot),
         };
         if let Some(slot) = &slot {
-            self.ranking.charge(&mut self.tables, id, packets.ticket(slot).len.into(), true);
+            self.ranking.charge(&mut self.tables, id, slot.len().into(), true);
         }
         self.settle(now, id, packets);
         slot

@@ -9,7 +9,7 @@ use crate::router::claim::Claim;
 use crate::router::codel::Codel;
 use crate::router::rule::Rank;
 use crate::router::stats::DropReason;
-use crate::router::store::{Heap, Id, Key, KeyMap, Queue, Rings, Table};
+use crate::router::store::{Heap, Id, Index, Key, Queue, Rings, Table};
 use crate::units::Time;
 use crate::wire::block::Place;
 
@@ -26,8 +26,8 @@ struct Quota {
 }
 
 impl Quota {
-    fn admits(&self, in_use: usize, by_host: u32) -> bool {
-        in_use < self.open || (in_use < self.total && by_host < self.for_each_host)
+    fn admits(&self, room: usize, in_use: usize, by_host: u32) -> bool {
+        in_use < room * self.open || (in_use < room * self.total && by_host < self.for_each_host)
     }
 }
 
@@ -92,12 +92,14 @@ pub(super) struct Stream {
     pub frames: Option<Box<Frames>>,
 }
 
+/// In this order, what every packet touches lies together.
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Connection {
-    pub codel: Codel,
-    pub loans: Loans,
     /// It is a flow without blocks, to which a rule of the policy gives its claim.
     pub is_ruled: bool,
+    pub codel: Codel,
+    pub loans: Loans,
 }
 
 #[derive(Default)]
@@ -120,8 +122,10 @@ pub(super) struct Tables {
     pub streams: Table<Stream>,
     pub hosts: Table<Host>,
     pub rtp_hosts: usize,
+    /// The factor on the quotas.
+    pub room: usize,
     /// One block of each stretch.
-    stretches: KeyMap<Id<Transfer>>,
+    pub stretches: Index<Transfer>,
     /// The blocks of each stretch. Any other transfer is alone in its ring.
     rings: Rings<Transfer>,
 }
@@ -161,6 +165,13 @@ impl Transfer {
         self.queue.bytes + self.unarrived()
     }
 
+    /// Whether it has packets or a promise. If not, the caller must take it out of the round.
+    #[inline]
+    pub fn stays_in_round(&mut self) -> bool {
+        self.in_round = !self.queue.is_empty() || matches!(self.state, State::Planned { .. });
+        self.in_round
+    }
+
     pub fn is_lost(&self) -> bool {
         matches!(self.state, State::Lost(_))
     }
@@ -171,6 +182,10 @@ impl Transfer {
 }
 
 impl Tables {
+    pub fn new(room: usize) -> Self {
+        Self { room, ..Self::default() }
+    }
+
     #[inline]
     pub fn host_of(&self, id: Id<Transfer>) -> Id<Host> {
         self.transfers[id].host
@@ -196,12 +211,12 @@ impl Tables {
         let (streams, transfers) =
             host.map_or((0, 0), |id| (self.hosts[id].streams, self.hosts[id].transfers));
         let stretch = block.and_then(|block| block.stretch);
-        let sibling = stretch.and_then(|stretch| self.stretches.get(&stretch).copied());
+        let sibling = stretch.and_then(|stretch| self.stretches.get(stretch));
         // A stretch is no larger than its stream, which spares nearly every block the count.
         let may_be_full =
             stream.is_some_and(|id| self.streams[id].transfers as usize >= MAX_STRETCH);
-        if !TRANSFERS.admits(self.transfers.len(), transfers)
-            || (stream.is_none() && !STREAMS.admits(self.streams.len(), streams))
+        if !TRANSFERS.admits(self.room, self.transfers.len(), transfers)
+            || (stream.is_none() && !STREAMS.admits(self.room, self.streams.len(), streams))
             || sibling.is_some_and(|id| may_be_full && self.siblings(id).count() + 1 >= MAX_STRETCH)
         {
             return None;
@@ -242,12 +257,23 @@ impl Tables {
         self.rtp_hosts += usize::from(!std::mem::replace(&mut host.is_rtp, true));
     }
 
+    /// Begins to fetch what `forget` will touch.
+    #[inline]
+    pub fn prefetch_forget(&self, id: Id<Transfer>) {
+        let transfer = &self.transfers[id];
+        self.transfers.prefetch(0, self.transfers.key(id));
+        self.streams.prefetch_item(transfer.stream);
+        if let Some(stretch) = transfer.block.and_then(|block| block.stretch) {
+            self.stretches.prefetch(stretch);
+        }
+    }
+
     /// Removes a transfer that holds no packet and is neither ranked nor planned.
     pub fn forget(&mut self, id: Id<Transfer>) {
         if let Some(stretch) = self.transfers[id].block.and_then(|block| block.stretch) {
             match self.rings.leave(id) {
-                Some(next) => drop(self.stretches.entry(stretch).and_modify(|first| *first = next)),
-                None => drop(self.stretches.remove(&stretch)),
+                Some(next) => self.stretches.insert(stretch, next),
+                None => drop(self.stretches.remove(stretch)),
             }
         }
         let (stream_id, host_id) = (self.transfers[id].stream, self.host_of(id));

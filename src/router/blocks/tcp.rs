@@ -4,7 +4,7 @@ use super::table::Transfer;
 use super::{Blocks, Id, Packet, Packets};
 use crate::router::claim::Claim;
 use crate::router::classify::Label;
-use crate::router::store::{Key, Queue};
+use crate::router::store::{Key, Queue, prefetch_value};
 use crate::units::Time;
 
 impl Blocks {
@@ -19,7 +19,23 @@ impl Blocks {
         Some(id)
     }
 
-    /// The same for a flow that has its claim from a rule.
+    /// Begins to fetch one link of what a segment will need.
+    #[inline(always)]
+    pub fn prefetch_connection(&self, link: u8, flow: Key) {
+        let tables = &self.tables;
+        tables.transfers.prefetch(link, flow);
+        if link >= 2
+            && let Some(id) = tables.transfers.find(flow)
+        {
+            let stream = &tables.streams[tables.transfers[id].stream];
+            match link {
+                2 => prefetch_value(stream),
+                _ => stream.connection.as_deref().into_iter().for_each(prefetch_value),
+            }
+        }
+    }
+
+    /// The transfer of a flow that has its claim from a rule.
     #[inline(never)]
     pub fn ruled_flow(&mut self, now: Time, label: &Label, claim: Claim) -> Option<Id<Transfer>> {
         let id = self.connection(now, label, claim)?;

@@ -2,7 +2,7 @@
 
 use super::table::{Block, State, Transfer};
 use super::{Blocks, Id, Packet, Packets};
-use crate::router::classify::Label;
+use crate::router::classify::{Label, block_key, stream_and_stretch};
 use crate::router::stats::DropReason;
 use crate::router::store::{Key, Queue};
 use crate::units::Time;
@@ -26,7 +26,7 @@ impl Blocks {
         payload: u32,
         len: u32,
     ) -> Verdict {
-        let key = label.flow.and_all(header.name());
+        let key = block_key(label.flow, header);
         let known = self.tables.transfers.find(key);
         let overhead = len.saturating_sub(payload);
         let Some(id) = known
@@ -46,6 +46,23 @@ impl Blocks {
         }
     }
 
+    /// Begins to fetch one link of what a datagram will need. The `first` of a block needs its
+    /// stream and its stretch.
+    #[inline(always)]
+    pub fn prefetch_block(&self, link: u8, key: Key, first: Option<(Key, Key)>) {
+        let tables = &self.tables;
+        tables.transfers.prefetch(link, key);
+        let Some((stream, stretch)) = first else { return };
+        tables.streams.prefetch(link, stream);
+        if link == 0 {
+            tables.stretches.prefetch(stretch);
+        } else if link == 2
+            && let Some(first) = tables.stretches.get(stretch)
+        {
+            tables.siblings(first).chain([first]).for_each(|id| tables.transfers.prefetch_item(id));
+        }
+    }
+
     /// It takes values, because a reference would put every datagram's label in memory.
     #[inline(never)]
     fn enter_block(
@@ -55,7 +72,7 @@ impl Blocks {
         header: BlockHeader,
         overhead: u32,
     ) -> Option<Id<Transfer>> {
-        let stream = flow.and(header.stream);
+        let (stream, stretch) = stream_and_stretch(flow, &header);
         let block = Block {
             place: header.place(),
             length: header.length,
@@ -63,7 +80,7 @@ impl Blocks {
             per_packet: 0,
             overhead: overhead.try_into().unwrap_or(u16::MAX),
             begun: false,
-            stretch: header.expires.then(|| stream.and_all([header.index, header.view.into(), 0])),
+            stretch: header.expires.then_some(stretch),
         };
         let claim = self.appraiser.claim(now, &header);
         let id = self.enter(host, (key, stream), claim, Some(block))?;

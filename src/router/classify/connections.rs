@@ -8,8 +8,8 @@ use crate::router::store::{Id, Key, Links, List, Table};
 use crate::units::{Span, Time};
 use crate::wire::block::{BlockHeader, HeaderError, MAGIC};
 
-/// Beyond this the longest silent connection is forgotten. It is found again at its next header.
-const MAX_CONNECTIONS: usize = 8192;
+/// Beyond `room` times this the longest silent connection is forgotten. It is found again at its next header.
+const CONNECTIONS: usize = 12_288;
 const IDLE: Span = Span::from_millis(120_000);
 /// Silence is measured only this finely, which spares most packets the work.
 const COARSE: Span = Span::from_millis(500);
@@ -17,11 +17,13 @@ const SEARCH_SLOTS: usize = 16_384;
 /// How many interleaved blocks of one connection keep the claim that they were first seen with.
 const INTERLEAVED: usize = 4;
 
+/// In this order, most segments touch only its first two cache lines.
+#[repr(C, align(64))]
 struct Connection {
+    last_seen: Time,
     chunks: Chunks,
     /// The newest first.
     blocks: [Option<(Key, Mark)>; INTERLEAVED],
-    last_seen: Time,
 }
 
 /// How far the search for a first header has come in some other connection.
@@ -35,6 +37,7 @@ enum Search {
 
 pub(super) struct Connections {
     pub appraiser: Appraiser,
+    pub room: usize,
     table: Table<Connection>,
     by_silence: List<Connection>,
     links: Links<Connection>,
@@ -43,14 +46,20 @@ pub(super) struct Connections {
 }
 
 impl Connections {
-    pub fn new(appraiser: Appraiser) -> Self {
+    pub fn new(appraiser: Appraiser, room: usize) -> Self {
         Self {
             appraiser,
+            room,
             table: Table::default(),
             by_silence: List::default(),
             links: Links::default(),
             searches: vec![(Key::default(), Search::Within(0)); SEARCH_SLOTS],
         }
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, link: u8, flow: Key) {
+        self.table.prefetch(link, flow);
     }
 
     /// The most urgent block that the segment has a part of.
@@ -125,7 +134,8 @@ impl Connections {
         // Should it be forgotten, it has to be found again.
         *search = Search::Within(SEARCH_LIMIT);
         while let Some(oldest) = self.by_silence.front()
-            && (self.table.len() >= MAX_CONNECTIONS || now - self.table[oldest].last_seen > IDLE)
+            && (self.table.len() >= self.room * CONNECTIONS
+                || now - self.table[oldest].last_seen > IDLE)
         {
             self.forget(oldest);
         }

@@ -3,10 +3,12 @@
 mod chunks;
 mod connections;
 mod fragments;
+mod hint;
 mod rtp;
 
 use self::connections::Connections;
 use self::fragments::Fragments;
+pub(super) use self::hint::{Hint, block_key, stream_and_stretch};
 use self::rtp::{Calls, Datagram};
 use super::claim::{Appraiser, Claim};
 use super::matching::{Rules, Traits};
@@ -89,11 +91,16 @@ impl Classifier {
             reads_blocks: rule::of(config.policy.allocation).is_some(),
             trust: config.policy.trust.clone(),
             fragments: Fragments::default(),
-            connections: Connections::new(Appraiser::new(&config.policy)),
+            connections: Connections::new(Appraiser::new(&config.policy), config.room()),
             calls: Calls::new(&config.policy),
             rules: config.policy.rules.clone(),
             is_thorough: is_thorough(&config.policy),
         }
+    }
+
+    /// Takes a new rate.
+    pub fn retune(&mut self, config: &Config) {
+        self.connections.room = config.room();
     }
 
     /// Takes a policy that trusts the same senders.
@@ -112,7 +119,10 @@ impl Classifier {
     ) -> Option<Label> {
         let frame = self.behind_nat(Frame::parse_plain(packet.bytes(), packet.framing())?, packet);
         let bytes = packet.bytes();
-        let is_call = || udp_payload(bytes, &frame).and_then(demux::protocol).is_some();
+        let is_call = || {
+            let ip = frame.ip.as_ref().filter(|ip| ip.protocol == protocol::UDP);
+            ip.and_then(|ip| demux::protocol(bytes.get(ip.payload.start + UDP_HEADER..)?)).is_some()
+        };
         if self.is_thorough || (self.calls.is_some() && is_call()) {
             return None;
         }
@@ -144,6 +154,17 @@ impl Classifier {
         frame
     }
 
+    /// The inside and the outside address, and the keys of the inside host and of the two.
+    #[inline(always)]
+    fn ends(&self, frame: &Frame) -> ([u128; 2], Key, Key) {
+        let (inside, outside) = match self.direction {
+            Direction::Up => (frame.source, frame.destination),
+            Direction::Down => (frame.destination, frame.source),
+        };
+        let host = self.seed.and(inside).and(frame.circuit);
+        ([inside, outside], host, host.and(outside))
+    }
+
     /// Inlined, so that the copy for plain frames has constant offsets and no `Frame` in memory.
     #[inline(always)]
     fn label_frame<const THOROUGH: bool>(
@@ -153,18 +174,12 @@ impl Classifier {
         frame: &Frame,
         stats: &mut Stats,
     ) -> Label {
-        let (inside, outside) = match self.direction {
-            Direction::Up => (frame.source, frame.destination),
-            Direction::Down => (frame.destination, frame.source),
-        };
-        let host = self.seed.and(inside).and(frame.circuit);
-        let pair = host.and(outside);
+        let ([inside, outside], host, pair) = self.ends(frame);
         let Some(ip) = &frame.ip else {
             let flow = pair.and_all([0, frame.ether_type.into(), NOT_IP]);
             return Label { flow, host, ip_at: None, kind: Kind::Ordinary };
         };
-        let (from, to) = ip.ports(bytes).unwrap_or_default();
-        let mut flow = pair.and_all([u32::from(from) << 16 | u32::from(to), ip.protocol.into(), 0]);
+        let mut flow = flow_key(pair, ip, bytes);
         let mut kind = match ip.transport(bytes) {
             Some(transport) if self.reads_blocks => self.read(now, flow, bytes, transport, stats),
             _ => Kind::Ordinary,
@@ -271,6 +286,12 @@ impl Classifier {
             known => known.unwrap_or((flow, kind)),
         }
     }
+}
+
+#[inline(always)]
+fn flow_key(pair: Key, ip: &Ip, bytes: &[u8]) -> Key {
+    let (from, to) = ip.ports(bytes).unwrap_or_default();
+    pair.and_all([u32::from(from) << 16 | u32::from(to), ip.protocol.into(), 0])
 }
 
 fn is_thorough(policy: &Policy) -> bool {

@@ -111,6 +111,11 @@ impl Ordinary {
         }
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, link: u8, flow: Key) {
+        self.flows.prefetch(link, flow);
+    }
+
     pub fn has_room_for_host(&self) -> bool {
         self.hosts.len() < MAX_HOSTS
     }
@@ -136,7 +141,7 @@ impl Ordinary {
     }
 
     /// `rtp` is where the hosts' RTP waits, and the part of its host's turns that it is sure of.
-    #[inline(never)]
+    #[inline]
     pub fn pop<P: Packet>(
         &mut self,
         now: Time,
@@ -153,7 +158,7 @@ impl Ordinary {
                 false => self.pop_flow(now, congested, id, packets),
             };
             if let Some(slot) = slot {
-                let (len, host) = (packets.ticket(&slot).len, &mut self.hosts[id]);
+                let (len, host) = (slot.len(), &mut self.hosts[id]);
                 if has_rtp {
                     host.balance.charge(!is_rtp, len, rtp_share);
                 }
@@ -176,7 +181,11 @@ impl Ordinary {
         let slot = self.drain(id, |flow| {
             flow.codel.pop(now, congested, Some(PATIENCE), &mut flow.queue, packets)
         })?;
-        self.hosts[host].round.charge(&mut self.flows[id].turn, packets.ticket(&slot).len);
+        let round = &mut self.hosts[host].round;
+        round.charge(&mut self.flows[id].turn, slot.len());
+        if let Some(next) = self.flow_links.next(id) {
+            packets.prefetch(&self.flows[next].queue);
+        }
         Some(slot)
     }
 

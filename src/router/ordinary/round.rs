@@ -90,6 +90,11 @@ impl<T> Round<T> {
             return Step::Serve;
         }
         let is_newcomer = self.is_newcomers_turn();
+        if !is_newcomer && turn.credit <= 0 {
+            turn.credit += QUANTUM;
+            self.regulars.rotate(links);
+            return Step::Passed;
+        }
         self.crowd -= u32::from(is_newcomer);
         if is_newcomer { &mut self.newcomers } else { &mut self.regulars }.remove(links, id);
         if turn.credit <= 0 {

@@ -27,6 +27,14 @@ impl<T> Default for List<T> {
     }
 }
 
+impl<T> Links<T> {
+    /// The item behind one that is in a list.
+    #[inline]
+    pub fn next(&self, id: Id<T>) -> Option<Id<T>> {
+        self.0[id.index()].next
+    }
+}
+
 impl<T> List<T> {
     #[inline]
     pub fn front(&self) -> Option<Id<T>> {
@@ -61,6 +69,18 @@ impl<T> List<T> {
         }
     }
 
+    /// Moves the front item to the back.
+    #[inline]
+    pub fn rotate(&mut self, links: &mut Links<T>) {
+        let (Some(front), Some(back)) = (self.front, self.back) else { return };
+        let link = &mut links.0[front.index()];
+        let Some(next) = link.next.take() else { return };
+        link.previous = Some(back);
+        links.0[next.index()].previous = None;
+        links.0[back.index()].next = Some(front);
+        (self.front, self.back) = (Some(next), Some(front));
+    }
+
     #[inline]
     pub fn move_to_back(&mut self, links: &mut Links<T>, id: Id<T>) {
         if self.back != Some(id) {
@@ -70,6 +90,6 @@ impl<T> List<T> {
     }
 
     pub fn iter<'a>(&self, links: &'a Links<T>) -> impl Iterator<Item = Id<T>> + use<'a, T> {
-        std::iter::successors(self.front, |id| links.0[id.index()].next)
+        std::iter::successors(self.front, |&id| links.next(id))
     }
 }

@@ -1,5 +1,7 @@
 //! Every packet that the router holds. Each leaves through here, so each is counted.
 
+use prefetch_index::prefetch_index;
+
 use super::Id;
 use crate::router::Packet;
 use crate::router::stats::{DropReason, Stats, Tally};
@@ -22,7 +24,18 @@ pub struct Ticket {
 
 /// A packet in the store. It has one owner, which must queue, release or discard it.
 #[must_use]
-pub struct Slot(Id<Slot>);
+pub struct Slot {
+    id: Id<Slot>,
+    len: u32,
+}
+
+impl Slot {
+    /// The bytes that it takes on the link.
+    #[inline]
+    pub fn len(&self) -> u32 {
+        self.len
+    }
+}
 
 /// A first-in, first-out queue of packets in the store.
 #[derive(Default)]
@@ -74,16 +87,16 @@ impl<P: Packet> Packets<P> {
         let entry = &mut self.entries[id.index()];
         self.free = entry.next.take();
         (entry.packet, entry.ticket) = (Some(packet), ticket);
-        Slot(id)
+        Slot { id, len: ticket.len }
     }
 
     #[inline]
     pub fn ticket(&self, slot: &Slot) -> &Ticket {
-        &self.entries[slot.0.index()].ticket
+        &self.entries[slot.id.index()].ticket
     }
 
     pub fn packet(&self, slot: &Slot) -> Option<&P> {
-        self.entries[slot.0.index()].packet.as_ref()
+        self.entries[slot.id.index()].packet.as_ref()
     }
 
     #[inline]
@@ -95,7 +108,7 @@ impl<P: Packet> Packets<P> {
     #[inline]
     pub fn alone(&self, slot: Slot) -> Queue {
         let &Ticket { len, memory, .. } = self.ticket(&slot);
-        Queue { ends: Some((slot.0, slot.0)), packets: 1, bytes: len.into(), memory }
+        Queue { ends: Some((slot.id, slot.id)), packets: 1, bytes: len.into(), memory }
     }
 
     /// Puts all of `more` behind `queue`.
@@ -122,7 +135,15 @@ impl<P: Packet> Packets<P> {
         queue.packets -= 1;
         queue.bytes -= u64::from(entry.ticket.len);
         queue.memory -= entry.ticket.memory;
-        Some(Slot(front))
+        Some(Slot { id: front, len: entry.ticket.len })
+    }
+
+    /// Begins to fetch what the next `pop` will read.
+    #[inline]
+    pub fn prefetch(&self, queue: &Queue) {
+        if let Some((front, _)) = queue.ends {
+            prefetch_index(&self.entries, front.index());
+        }
     }
 
     /// One queue of all packets held, in order of arrival. Every other queue must be forgotten.
@@ -133,7 +154,8 @@ impl<P: Packet> Packets<P> {
         let mut all = Queue::default();
         for at in held {
             self.entries[at].next = None;
-            self.append(&mut all, self.alone(Slot(Id::new(at))));
+            let slot = Slot { id: Id::new(at), len: self.entries[at].ticket.len };
+            self.append(&mut all, self.alone(slot));
         }
         all
     }
@@ -163,7 +185,7 @@ impl<P: Packet> Packets<P> {
 
     /// Sets the ECN mark on a packet that takes one.
     pub fn mark(&mut self, slot: &Slot) -> bool {
-        let Entry { packet, ticket, .. } = &mut self.entries[slot.0.index()];
+        let Entry { packet, ticket, .. } = &mut self.entries[slot.id.index()];
         let (Some(packet), Some(ip_at)) = (packet, ticket.ip_at) else { return false };
         let marked = ecn::mark(packet.bytes_mut(), ip_at.into());
         self.stats.marked += u64::from(marked);
@@ -171,7 +193,7 @@ impl<P: Packet> Packets<P> {
     }
 
     #[inline]
-    fn take(&mut self, Slot(id): Slot) -> Option<P> {
+    fn take(&mut self, Slot { id, .. }: Slot) -> Option<P> {
         let entry = &mut self.entries[id.index()];
         self.bytes -= u64::from(entry.ticket.len);
         self.memory -= entry.ticket.memory;

@@ -4,7 +4,11 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
 use std::marker::PhantomData;
 use std::num::NonZeroU32;
-use std::ops::{Index, IndexMut};
+use std::ops;
+
+use prefetch_index::prefetch_index;
+
+use super::Index;
 
 /// The place of a `T` in its table.
 pub struct Id<T>(NonZeroU32, PhantomData<fn() -> T>);
@@ -80,17 +84,27 @@ impl Hasher for Unhashed {
 
 pub type KeyMap<V> = HashMap<Key, V, BuildHasherDefault<Unhashed>>;
 
+/// Begins to fetch the first two cache lines of a value.
+#[inline(always)]
+pub fn prefetch_value<T>(value: &T) {
+    // The crate takes any index into any slice. One of bytes can so name any address.
+    let start: &[u8] = &[];
+    let offset = std::ptr::from_ref(value).addr().wrapping_sub(start.as_ptr().addr());
+    prefetch_index(start, offset);
+    prefetch_index(start, offset.wrapping_add(64.min(size_of::<T>() - 1)));
+}
+
 pub struct Table<T> {
     slots: Vec<T>,
     /// Apart from the items, which so keep their alignment without padding.
     keys: Vec<Key>,
     free: Vec<Id<T>>,
-    ids: KeyMap<Id<T>>,
+    ids: Index<T>,
 }
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self { slots: Vec::new(), keys: Vec::new(), free: Vec::new(), ids: KeyMap::default() }
+        Self { slots: Vec::new(), keys: Vec::new(), free: Vec::new(), ids: Index::default() }
     }
 }
 
@@ -102,7 +116,22 @@ impl<T> Table<T> {
 
     #[inline]
     pub fn find(&self, key: Key) -> Option<Id<T>> {
-        self.ids.get(&key).copied()
+        self.ids.get(key)
+    }
+
+    /// Begins to fetch what `find` will read, and as the next `link` the item.
+    #[inline(always)]
+    pub fn prefetch(&self, link: u8, key: Key) {
+        match link {
+            0 => self.ids.prefetch(key),
+            1 => self.find(key).into_iter().for_each(|id| self.prefetch_item(id)),
+            _ => {}
+        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_item(&self, id: Id<T>) {
+        prefetch_value(&self[id]);
     }
 
     pub fn key(&self, id: Id<T>) -> Key {
@@ -125,13 +154,13 @@ impl<T> Table<T> {
 
     /// Frees the item's key and slot. Nothing may hold on to `id`.
     pub fn remove(&mut self, id: Id<T>) {
-        let removed = self.ids.remove(&self.key(id));
+        let removed = self.ids.remove(self.key(id));
         debug_assert!(removed == Some(id));
         self.free.push(id);
     }
 }
 
-impl<T> Index<Id<T>> for Table<T> {
+impl<T> ops::Index<Id<T>> for Table<T> {
     type Output = T;
 
     #[inline]
@@ -140,7 +169,7 @@ impl<T> Index<Id<T>> for Table<T> {
     }
 }
 
-impl<T> IndexMut<Id<T>> for Table<T> {
+impl<T> ops::IndexMut<Id<T>> for Table<T> {
     #[inline]
     fn index_mut(&mut self, id: Id<T>) -> &mut T {
         &mut self.slots[id.index()]
