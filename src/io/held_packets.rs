@@ -9,7 +9,7 @@ use nix::sys::socket::{
     sockopt,
 };
 
-use super::nfnetlink::{self, HEADERS, attribute, nested};
+use super::nfnetlink::{self, HEADERS, Request};
 use crate::wire::be32;
 
 const MAX_HELD: u32 = 16_384;
@@ -34,40 +34,37 @@ const TARGET_INFO: i32 = 3;
 
 pub(crate) struct HeldPackets(OwnedFd);
 
-fn message(kind: i32, flags: i32, resource: i32, attributes: &[Vec<u8>]) -> Vec<u8> {
-    nfnetlink::message(libc::NFPROTO_IPV4, kind, flags, resource, attributes)
-}
-
-fn to_queue(kind: i32, flags: i32, attributes: &[Vec<u8>]) -> Vec<u8> {
-    message(libc::NFNL_SUBSYS_QUEUE << 8 | kind, flags, 0, attributes)
+fn to_queue(kind: i32, flags: i32) -> Request {
+    let mut request = Request::default();
+    request.message(libc::NFPROTO_IPV4, libc::NFNL_SUBSYS_QUEUE << 8 | kind, flags, 0);
+    request
 }
 
 /// One rule, as `iptables -A OUTPUT -j NFQUEUE` makes it. Only the rule is acknowledged.
-fn rule() -> Vec<u8> {
-    let tables = libc::NFNL_SUBSYS_NFTABLES;
-    let new = |kind, flags, attributes: &[Vec<u8>]| {
-        let attributes = [&[attribute(TABLE, NAME)], attributes].concat();
-        message(tables << 8 | kind, libc::NLM_F_CREATE | flags, 0, &attributes)
-    };
-    let hook = [
-        attribute(HOOK_NUMBER, &libc::NF_INET_LOCAL_OUT.to_be_bytes()),
-        attribute(HOOK_PRIORITY, &[0; 4]),
-    ];
-    let target = [
-        attribute(TARGET_NAME, b"NFQUEUE\0"),
-        attribute(TARGET_REVISION, &[0; 4]),
-        attribute(TARGET_INFO, &[0; 8]),
-    ];
-    let expression = [attribute(EXPRESSION_NAME, b"target\0"), nested(EXPRESSION_DATA, &target)];
-    let expressions = nested(RULE_EXPRESSIONS, &[nested(LIST_ELEMENT, &expression)]);
-    [
-        message(libc::NFNL_MSG_BATCH_BEGIN, 0, tables, &[]),
-        new(libc::NFT_MSG_NEWTABLE, 0, &[]),
-        new(libc::NFT_MSG_NEWCHAIN, 0, &[attribute(CHAIN_NAME, NAME), nested(CHAIN_HOOK, &hook)]),
-        new(libc::NFT_MSG_NEWRULE, libc::NLM_F_ACK, &[attribute(RULE_CHAIN, NAME), expressions]),
-        message(libc::NFNL_MSG_BATCH_END, 0, tables, &[]),
-    ]
-    .concat()
+fn rule() -> Request {
+    const TABLES: i32 = libc::NFNL_SUBSYS_NFTABLES;
+    fn new(batch: &mut Request, kind: i32, flags: i32) -> &mut Request {
+        let flags = libc::NLM_F_CREATE | flags;
+        batch.message(libc::NFPROTO_IPV4, TABLES << 8 | kind, flags, 0).put(TABLE, NAME)
+    }
+    fn target(expression: &mut Request) -> &mut Request {
+        expression.put(EXPRESSION_NAME, b"target\0").nest(EXPRESSION_DATA, |data| {
+            data.put(TARGET_NAME, b"NFQUEUE\0")
+                .put(TARGET_REVISION, &[0; 4])
+                .put(TARGET_INFO, &[0; 8])
+        })
+    }
+    let mut batch = Request::default();
+    batch.message(libc::NFPROTO_IPV4, libc::NFNL_MSG_BATCH_BEGIN, 0, TABLES);
+    new(&mut batch, libc::NFT_MSG_NEWTABLE, 0);
+    new(&mut batch, libc::NFT_MSG_NEWCHAIN, 0).put(CHAIN_NAME, NAME).nest(CHAIN_HOOK, |hook| {
+        hook.put(HOOK_NUMBER, &libc::NF_INET_LOCAL_OUT.to_be_bytes()).put(HOOK_PRIORITY, &[0; 4])
+    });
+    new(&mut batch, libc::NFT_MSG_NEWRULE, libc::NLM_F_ACK)
+        .put(RULE_CHAIN, NAME)
+        .nest(RULE_EXPRESSIONS, |list| list.nest(LIST_ELEMENT, target));
+    batch.message(libc::NFPROTO_IPV4, libc::NFNL_MSG_BATCH_END, 0, TABLES);
+    batch
 }
 
 impl HeldPackets {
@@ -78,20 +75,20 @@ impl HeldPackets {
         let held = Self(socket(AddressFamily::Netlink, SockType::Raw, flags, protocol)?);
         setsockopt(&held.0, sockopt::RcvBufForce, &BUFFER)
             .or_else(|_| setsockopt(&held.0, sockopt::RcvBuf, &BUFFER))?;
-        let settings = [
-            attribute(libc::NFQA_CFG_CMD, &[libc::NFQNL_CFG_CMD_BIND as u8, 0, 0, 0]),
-            attribute(libc::NFQA_CFG_PARAMS, &[0, 0, 0xff, 0xff, libc::NFQNL_COPY_PACKET as u8]),
-            attribute(libc::NFQA_CFG_QUEUE_MAXLEN, &MAX_HELD.to_be_bytes()),
-        ];
-        held.ask(&to_queue(libc::NFQNL_MSG_CONFIG, libc::NLM_F_ACK, &settings))?;
+        held.ask(
+            to_queue(libc::NFQNL_MSG_CONFIG, libc::NLM_F_ACK)
+                .put(libc::NFQA_CFG_CMD, &[libc::NFQNL_CFG_CMD_BIND as u8, 0, 0, 0])
+                .put(libc::NFQA_CFG_PARAMS, &[0, 0, 0xff, 0xff, libc::NFQNL_COPY_PACKET as u8])
+                .put(libc::NFQA_CFG_QUEUE_MAXLEN, &MAX_HELD.to_be_bytes()),
+        )?;
         held.ask(&rule())?;
         Ok(held)
     }
 
     /// The kernel has answered by the time that the request is sent.
-    fn ask(&self, request: &[u8]) -> io::Result<()> {
+    fn ask(&self, request: &Request) -> io::Result<()> {
         let mut answer = [0; 1024];
-        send(self.0.as_raw_fd(), request, MsgFlags::empty())?;
+        send(self.0.as_raw_fd(), request.bytes(), MsgFlags::empty())?;
         recv(self.0.as_raw_fd(), &mut answer, MsgFlags::empty())?;
         nfnetlink::check(&answer)
     }
@@ -106,15 +103,10 @@ impl HeldPackets {
     /// Lets a packet go on to its device, or drops it.
     pub fn release(&self, number: u32, goes_on: bool) -> io::Result<()> {
         let verdict = if goes_on { libc::NF_ACCEPT } else { libc::NF_DROP };
-        let header = attribute(
-            libc::NFQA_VERDICT_HDR,
-            &[verdict.to_be_bytes(), number.to_be_bytes()].concat(),
-        );
-        send(
-            self.0.as_raw_fd(),
-            &to_queue(libc::NFQNL_MSG_VERDICT, 0, &[header]),
-            MsgFlags::empty(),
-        )?;
+        let mut request = to_queue(libc::NFQNL_MSG_VERDICT, 0);
+        let header = [verdict.to_be_bytes(), number.to_be_bytes()];
+        request.put(libc::NFQA_VERDICT_HDR, header.as_flattened());
+        send(self.0.as_raw_fd(), request.bytes(), MsgFlags::empty())?;
         Ok(())
     }
 }

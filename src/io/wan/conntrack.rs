@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use socket2::{Domain, Socket, Type};
 
-use crate::io::nfnetlink::{self, HEADERS, attribute, find, nested};
+use crate::io::nfnetlink::{self, HEADERS, Request, find};
 use crate::wire::array;
 use crate::wire::frame::protocol;
 
@@ -42,13 +42,14 @@ pub(super) enum Detail {
 
 pub(super) struct Conntrack {
     socket: Socket,
+    question: Request,
 }
 
 impl Conntrack {
     pub fn open() -> io::Result<Self> {
         let (domain, protocol) = (Domain::from(libc::AF_NETLINK), libc::NETLINK_NETFILTER.into());
         let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))?;
-        let mut conntrack = Self { socket };
+        let mut conntrack = Self { socket, question: Request::default() };
         let nobody = IpAddr::from([0; 4]);
         let detail = Detail::Ports { remote: 0, local: 0 };
         match conntrack.inside_host(&Tuple {
@@ -64,7 +65,8 @@ impl Conntrack {
 
     /// The kernel has answered by the time that the question is sent, so this never waits.
     pub fn inside_host(&mut self, tuple: &Tuple) -> io::Result<IpAddr> {
-        self.socket.send(&question(tuple))?;
+        write_question(self.question.clear(), tuple);
+        self.socket.send(self.question.bytes())?;
         let mut buffer = [0; 2048];
         let len = self.socket.read(&mut buffer)?;
         let answer = &buffer[..len];
@@ -76,32 +78,34 @@ impl Conntrack {
     }
 }
 
-fn question(tuple: &Tuple) -> Vec<u8> {
-    let address = |step, address| match address {
-        IpAddr::V4(v4) => attribute(V4_SOURCE + step, &v4.octets()),
-        IpAddr::V6(v6) => attribute(V6_SOURCE + step, &v6.octets()),
-    };
-    let mut fields = vec![attribute(PROTOCOL_NUMBER, &[tuple.protocol])];
+fn write_question(request: &mut Request, tuple: &Tuple) {
+    let family = if tuple.remote.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
+    // The kernel finds a connection by either of its tuples, whichever this is called.
+    request.message(family, GET, 0, 0).nest(TUPLE_ORIGINAL, |both| {
+        both.nest(TUPLE_IP, |ip| put_address(put_address(ip, 0, tuple.remote), 1, tuple.local))
+            .nest(TUPLE_PROTOCOL, |fields| put_protocol(fields, tuple))
+    });
+}
+
+fn put_address(request: &mut Request, step: i32, address: IpAddr) -> &mut Request {
+    match address {
+        IpAddr::V4(v4) => request.put(V4_SOURCE + step, &v4.octets()),
+        IpAddr::V6(v6) => request.put(V6_SOURCE + step, &v6.octets()),
+    }
+}
+
+fn put_protocol<'a>(request: &'a mut Request, tuple: &Tuple) -> &'a mut Request {
+    request.put(PROTOCOL_NUMBER, &[tuple.protocol]);
     match tuple.detail {
-        Detail::None => {}
-        Detail::Ports { remote, local } => fields.extend([
-            attribute(SOURCE_PORT, &remote.to_be_bytes()),
-            attribute(SOURCE_PORT + 1, &local.to_be_bytes()),
-        ]),
+        Detail::None => request,
+        Detail::Ports { remote, local } => request
+            .put(SOURCE_PORT, &remote.to_be_bytes())
+            .put(SOURCE_PORT + 1, &local.to_be_bytes()),
         Detail::Echo { kind, id } => {
             let first = if tuple.protocol == protocol::ICMP { ICMP_ID } else { ICMPV6_ID };
-            fields.extend([
-                attribute(first, &id.to_be_bytes()),
-                attribute(first + 1, &[kind]),
-                attribute(first + 2, &[0]),
-            ]);
+            request.put(first, &id.to_be_bytes()).put(first + 1, &[kind]).put(first + 2, &[0])
         }
     }
-    let addresses = nested(TUPLE_IP, &[address(0, tuple.remote), address(1, tuple.local)]);
-    // The kernel finds a connection by either of its tuples, whichever this is called.
-    let body = nested(TUPLE_ORIGINAL, &[addresses, nested(TUPLE_PROTOCOL, &fields)]);
-    let family = if tuple.remote.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
-    nfnetlink::message(family, GET, 0, 0, &[body])
 }
 
 fn source(answer: &[u8], tuple: i32) -> Option<IpAddr> {
