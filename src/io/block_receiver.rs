@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use anyhow::{Context, Result, bail};
 
 use crate::wire::block::{BlockHeader, HeaderError};
+use crate::wire::chunk_stream::ChunkStream;
 
 const BUFFER: usize = 1 << 16;
 const SOCKET_BUFFER: usize = 4 << 20;
@@ -26,7 +27,7 @@ pub(crate) struct Source {
 struct Connection {
     stream: TcpStream,
     peer: SocketAddr,
-    pending: Vec<u8>,
+    chunks: ChunkStream,
 }
 
 pub(crate) struct BlockReceiver {
@@ -85,7 +86,7 @@ impl BlockReceiver {
         self.choice.source
     }
 
-    /// Datagrams and chunks that were not of the stream.
+    /// Datagrams and pieces of chunks that were not of the stream.
     pub fn ignored(&self) -> u64 {
         self.choice.ignored
     }
@@ -114,7 +115,7 @@ impl BlockReceiver {
             if self.connections.len() == MAX_CANDIDATES {
                 self.connections.remove(0);
             }
-            self.connections.push(Connection { stream, peer, pending: Vec::new() });
+            self.connections.push(Connection { stream, peer, chunks: ChunkStream::default() });
         }
         for mut connection in std::mem::take(&mut self.connections) {
             let is_open = connection.read(&mut self.buffer, &mut self.choice, &mut each);
@@ -145,29 +146,20 @@ impl Connection {
         choice: &mut Choice,
         each: &mut impl FnMut(&BlockHeader, &[u8]),
     ) -> Result<bool, HeaderError> {
-        match self.stream.read(buffer) {
+        let mut input = match self.stream.read(buffer) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
                 return Ok(true);
             }
             Ok(0) | Err(_) => return Ok(false),
-            Ok(len) => self.pending.extend(&buffer[..len]),
-        }
-        let mut rest = &self.pending[..];
-        while rest.len() >= BlockHeader::LEN {
-            let header = BlockHeader::parse(rest)?;
-            let Some((chunk, after)) =
-                rest[BlockHeader::LEN..].split_at_checked(header.chunk_len())
-            else {
-                break;
-            };
+            Ok(len) => &buffer[..len],
+        };
+        while let Some((header, piece)) = self.chunks.next(&mut input)? {
             if choice.takes(self.peer, true, &header) {
-                each(&header, chunk);
+                each(&header, piece);
             }
-            rest = after;
         }
-        self.pending.drain(..self.pending.len() - rest.len());
         Ok(true)
     }
 }

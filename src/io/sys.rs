@@ -43,17 +43,18 @@ pub(super) fn get_option<T: Plain + Default>(
 
 /// The memory of a socket's packets that have not left the machine yet (SIOCOUTQ).
 pub(super) fn unsent_bytes(socket: BorrowedFd) -> io::Result<c_int> {
-    let mut bytes: c_int = 0;
-    // SAFETY: the request writes one int.
-    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut bytes) })?;
-    Ok(bytes)
+    queued_bytes(socket, libc::TIOCOUTQ)
 }
 
 /// The bytes that a TCP socket has taken and never sent (SIOCOUTQNSD).
 pub(super) fn never_sent_bytes(socket: BorrowedFd) -> io::Result<c_int> {
+    queued_bytes(socket, libc::SIOCOUTQNSD as _)
+}
+
+fn queued_bytes(socket: BorrowedFd, request: libc::Ioctl) -> io::Result<c_int> {
     let mut bytes: c_int = 0;
-    // SAFETY: the request writes one int.
-    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCOUTQNSD as _, &mut bytes) })?;
+    // SAFETY: both requests that come here write one int.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), request, &mut bytes) })?;
     Ok(bytes)
 }
 
