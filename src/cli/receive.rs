@@ -35,6 +35,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
     let stop = Stop::on_signals()?;
     let mut receiver = BlockReceiver::listen(arguments.listen)?;
     let mut out = Output::create(&arguments.output)?;
+    receiver.note.iter().for_each(|note| print::note(format_args!("note: {note}")));
     print::note(format_args!("listening on {}", receiver.address()?));
 
     let (mut assembly, start) = (Assembly::default(), Instant::now());

@@ -6,11 +6,12 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result, bail};
 
+use super::sys;
 use crate::wire::block::{BlockHeader, HeaderError};
 use crate::wire::chunk_stream::ChunkStream;
 
 const BUFFER: usize = 1 << 16;
-const SOCKET_BUFFER: usize = 4 << 20;
+const SOCKET_BUFFER: libc::c_int = 4 << 20;
 /// Datagrams or reads in one call, so that a flood cannot keep the caller from its other work.
 const BATCH: usize = 256;
 /// Connections that have not sent a header yet. A newcomer pushes the oldest out.
@@ -38,6 +39,8 @@ pub(crate) struct BlockReceiver {
     choice: Choice,
     /// The stream came over TCP, and its sender has closed the connection.
     pub is_closed: bool,
+    /// What the user should know about this machine.
+    pub note: Option<String>,
 }
 
 #[derive(Default)]
@@ -57,15 +60,15 @@ impl Choice {
 
 impl BlockReceiver {
     pub fn listen(address: SocketAddr) -> Result<Self> {
-        let bind = || -> io::Result<(UdpSocket, TcpListener)> {
+        let bind = || -> io::Result<(UdpSocket, TcpListener, Option<String>)> {
             let listener = TcpListener::bind(address)?;
             let udp = UdpSocket::bind(listener.local_addr()?)?;
-            socket2::SockRef::from(&udp).set_recv_buffer_size(SOCKET_BUFFER)?;
+            let note = sys::set_receive_buffer(&udp, SOCKET_BUFFER)?;
             udp.set_nonblocking(true)?;
             listener.set_nonblocking(true)?;
-            Ok((udp, listener))
+            Ok((udp, listener, note))
         };
-        let (udp, listener) = bind().with_context(|| {
+        let (udp, listener, note) = bind().with_context(|| {
             format!("cannot listen on {address}; give an address of this machine and a free port")
         })?;
         Ok(Self {
@@ -75,6 +78,7 @@ impl BlockReceiver {
             buffer: vec![0; BUFFER],
             choice: Choice::default(),
             is_closed: false,
+            note,
         })
     }
 

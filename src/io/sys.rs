@@ -41,6 +41,21 @@ pub(super) fn get_option<T: Plain + Default>(
     Ok(value)
 }
 
+/// Sets `SO_RCVBUF`. Without `CAP_NET_ADMIN` the kernel quietly holds that to a limit, which long
+/// was 208 KB. Gives a note for the user if it did.
+pub(super) fn set_receive_buffer(socket: impl AsFd, bytes: c_int) -> io::Result<Option<String>> {
+    let set = |name| set_option(&socket, libc::SOL_SOCKET, name, bytes);
+    set(libc::SO_RCVBUFFORCE).or_else(|_| set(libc::SO_RCVBUF))?;
+    // The kernel doubles it, for its bookkeeping.
+    let granted = get_option::<c_int>(&socket, libc::SOL_SOCKET, libc::SO_RCVBUF)? / 2;
+    Ok((granted < bytes).then(|| {
+        format!(
+            "a socket may hold only {} KB, so a burst can be lost: run `sysctl net.core.rmem_max={bytes}`",
+            granted / 1024
+        )
+    }))
+}
+
 /// The memory of a socket's packets that have not left the machine yet (SIOCOUTQ).
 pub(super) fn unsent_bytes(socket: BorrowedFd) -> io::Result<c_int> {
     queued_bytes(socket, libc::TIOCOUTQ)
@@ -129,5 +144,19 @@ pub(super) fn query(socket: BorrowedFd, name: &str, query: Query) -> io::Result<
             Query::ReceiveQueues => ethtool[5] + ethtool[8],
             Query::StripsVlanTags => (ethtool[1] & ETH_FLAG_RXVLAN != 0).into(),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_receive_buffer_that_the_kernel_cuts_short_is_noted() {
+        let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        assert_eq!(set_receive_buffer(&socket, 8192).unwrap(), None);
+        // Even root gets only half of this.
+        let note = set_receive_buffer(&socket, c_int::MAX).unwrap().unwrap();
+        assert!(note.contains("net.core.rmem_max=2147483647"), "{note}");
     }
 }

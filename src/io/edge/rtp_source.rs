@@ -7,9 +7,10 @@ use super::outlets::Upstream;
 use super::udp::{self, Pair};
 use super::{Proxy, Task};
 use crate::edge::Track;
+use crate::io::sys;
 
 /// Room for a key frame that comes all at once.
-const SOCKET_BUFFER: usize = 4 << 20;
+const SOCKET_BUFFER: libc::c_int = 4 << 20;
 
 /// Feeds the proxy from both sockets, with what comes from `only` if that is given.
 pub(super) fn attach(
@@ -18,7 +19,10 @@ pub(super) fn attach(
     pair: Pair,
     only: Option<IpAddr>,
 ) -> Vec<Task> {
-    let _ = socket2::SockRef::from(&*pair[0]).set_recv_buffer_size(SOCKET_BUFFER);
+    if let Ok(Some(note)) = sys::set_receive_buffer(&*pair[0], SOCKET_BUFFER) {
+        static ONCE: std::sync::Once = std::sync::Once::new();
+        ONCE.call_once(|| (proxy.note)(format!("note: {note}")));
+    }
     let reader = |(n, socket)| {
         let proxy = proxy.clone();
         udp::read(socket, 65_536, move |from: SocketAddr, bytes| {
