@@ -29,6 +29,15 @@ pub(crate) struct Segments {
 }
 
 const NEEDS_CHECKSUM: u8 = 1;
+const GSO_ECN: u8 = 0x80;
+
+impl Segments {
+    /// Whether a CWR flag is for the first segment alone, as in RFC 3168. With Accurate ECN it is a
+    /// bit of a counter, and belongs on all.
+    pub fn has_classic_cwr(self) -> bool {
+        self.kind & GSO_ECN != 0
+    }
+}
 
 impl Offload {
     pub const LEN: usize = 10;

@@ -4,6 +4,9 @@ use super::frame::{Frame, Framing, IPV6_HEADER, Ip, Transport, protocol};
 use super::offload::Offload;
 use super::{be16, be32, checksum, put16, tunnel};
 
+/// Their place in the header.
+const TCP_FLAGS: usize = 13;
+
 mod tcp_flag {
     pub const FIN: u8 = 0x01;
     pub const PSH: u8 = 0x08;
@@ -20,11 +23,12 @@ pub(crate) struct SuperPacket<'a> {
     /// The sum of its pseudo-header, with the length of the whole.
     pseudo_header: u16,
     is_pending: bool,
+    has_classic_cwr: bool,
 }
 
 impl<'a> SuperPacket<'a> {
     pub fn parse(bytes: &'a [u8], offload: Offload) -> Option<Self> {
-        let size = usize::from(offload.segments?.size);
+        let segments = offload.segments?;
 
         let outer = Frame::parse(bytes, Framing::Ethernet);
         let outer_ip = outer.ip.clone()?;
@@ -48,11 +52,12 @@ impl<'a> SuperPacket<'a> {
         Some(Self {
             headers: &bytes[..data.start],
             data: &bytes[data],
-            size,
+            size: segments.size.into(),
             ip,
             tunnel,
             pseudo_header,
             is_pending: offload.checksum.is_some(),
+            has_classic_cwr: segments.has_classic_cwr(),
         })
     }
 
@@ -70,10 +75,14 @@ impl<'a> SuperPacket<'a> {
         self.headers.len() + self.size
     }
 
-    /// Whether it may travel whole. The kernel could not be told of a tunnel, and each UDP datagram
-    /// has a block header of its own.
+    /// Whether it may travel whole. The kernel could not be told of a tunnel or of Accurate
+    /// ECN's CWR, and each UDP datagram has a block header of its own.
     pub fn may_stay_whole(&self) -> bool {
-        self.is_pending && self.tunnel.is_none() && self.ip.protocol == protocol::TCP
+        let has_cwr = || self.headers[self.ip.payload.start + TCP_FLAGS] & tcp_flag::CWR != 0;
+        self.is_pending
+            && self.tunnel.is_none()
+            && self.ip.protocol == protocol::TCP
+            && (self.has_classic_cwr || !has_cwr())
     }
 
     /// Appends frame `index` to the empty `out`, with all its checksums finished.
@@ -82,10 +91,10 @@ impl<'a> SuperPacket<'a> {
         out.extend_from_slice(self.data.chunks(self.size).nth(index)?);
         let ip = resize(out, &self.ip, index)?;
         if ip.protocol == protocol::TCP {
-            let (sequence_at, flags_at) = (ip.payload.start + 4, ip.payload.start + 13);
+            let (sequence_at, flags_at) = (ip.payload.start + 4, ip.payload.start + TCP_FLAGS);
             let sequence = be32(out, sequence_at)?.wrapping_add((index * self.size) as u32);
             out[sequence_at..sequence_at + 4].copy_from_slice(&sequence.to_be_bytes());
-            if index > 0 {
+            if index > 0 && self.has_classic_cwr {
                 out[flags_at] &= !tcp_flag::CWR;
             }
             if index + 1 < self.count() {
@@ -144,13 +153,17 @@ mod tests {
     use super::super::samples;
     use super::*;
 
-    fn cut(frame: &[u8], transport_at: u16) -> Vec<Vec<u8>> {
-        let mut raw = [u8::from(transport_at > 0), 1, 0, 0, 0, 0, 0, 0, 0, 0];
+    fn parse(frame: &[u8], transport_at: u16, kind: u8) -> Option<SuperPacket<'_>> {
+        let mut raw = [u8::from(transport_at > 0), kind, 0, 0, 0, 0, 0, 0, 0, 0];
         let is_udp = frame.get(23) == Some(&17) && transport_at == 34;
         raw[8..].copy_from_slice(&if is_udp { 6u16 } else { 16 }.to_ne_bytes());
         raw[4..6].copy_from_slice(&1000u16.to_ne_bytes());
         raw[6..8].copy_from_slice(&transport_at.to_ne_bytes());
-        let Some(whole) = SuperPacket::parse(frame, Offload::parse(&raw)) else { return vec![] };
+        SuperPacket::parse(frame, Offload::parse(&raw))
+    }
+
+    fn cut(frame: &[u8], transport_at: u16) -> Vec<Vec<u8>> {
+        let Some(whole) = parse(frame, transport_at, 0x81) else { return vec![] };
         let frames: Vec<_> = (0..whole.count())
             .map(|index| {
                 let mut out = Vec::new();
@@ -182,6 +195,19 @@ mod tests {
                 (0..).zip(&expected).map(|(id, inner)| samples::with_id(samples::vxlan(inner), id));
             assert_eq!(cut(&samples::vxlan(&whole), at + 50), tunnelled.collect::<Vec<_>>());
         }
+    }
+
+    #[test]
+    fn the_cwr_of_accurate_ecn_is_on_every_segment() {
+        let data = data();
+        let [counting, plain] =
+            [0x90, 0x10].map(|flags| samples::unfinished(&samples::tcp(false, 0, flags, &data)));
+        let (whole, mut second) = (parse(&counting, 34, 1).unwrap(), Vec::new());
+        whole.write_frame(1, &mut second).unwrap();
+        assert_eq!(second, samples::with_id(samples::tcp(false, 1000, 0x90, &data[1000..2000]), 1));
+        assert!(!whole.may_stay_whole());
+        assert!(parse(&counting, 34, 0x81).unwrap().may_stay_whole());
+        assert!(parse(&plain, 34, 1).unwrap().may_stay_whole());
     }
 
     #[test]
