@@ -125,6 +125,7 @@ impl Loaded {
             ("inside", old.inside != new.settings.inside),
             ("outside", old.outside != new.settings.outside),
             ("io", old.io.unwrap_or_default() != new.settings.io.unwrap_or_default()),
+            ("workers", old.workers() != new.settings.workers()),
             ("metrics", old.metrics != new.settings.metrics),
             ("user", old.user != new.settings.user),
             ("whether there are reflectors", probes),
@@ -147,11 +148,11 @@ pub(super) fn run(arguments: Arguments) -> Result<()> {
     }
     let listener = settings.metrics.map(server::listen).transpose()?;
     let prober = probing.as_ref().map(Prober::open).transpose()?;
-    let [inside, outside] = started.two_ports();
+    let ([inside, outside], workers) = (started.two_ports(), settings.workers());
     let (ports, needed): (_, &[_]) = match &settings.wan {
         // To ask conntrack, and to keep the TUN devices up.
-        Some(wan) => (Ports::open_wan(wan)?, &[Capability::CAP_NET_ADMIN]),
-        None => (Ports::open(inside, outside, settings.io.unwrap_or_default())?, &[]),
+        Some(wan) => (Ports::open_wan(wan, workers)?, &[Capability::CAP_NET_ADMIN]),
+        None => (Ports::open(inside, outside, settings.io.unwrap_or_default(), workers)?, &[]),
     };
     let files: Vec<&Path> =
         arguments.config.as_deref().into_iter().chain(settings.files()).collect();
@@ -175,8 +176,12 @@ pub(super) fn run(arguments: Arguments) -> Result<()> {
     let prober = prober.zip(probing.clone()).map(spawn).transpose()?;
     let flag =
         if settings.wan.is_some() { String::new() } else { format!(" (--io {})", back_end.name()) };
+    let workers = match ports.workers() {
+        1 => String::new(),
+        workers => format!(", with {workers} workers"),
+    };
     print::note(format_args!(
-        "routing {} {}, on {}{flag}",
+        "routing {} {}, on {}{flag}{workers}",
         started.way(),
         started.summary(),
         back_end.description()

@@ -8,6 +8,7 @@ use serde::{Deserialize, Deserializer, de::Error};
 
 use super::{payloads, usage};
 use crate::files::{self, Version};
+use crate::io::forward::MAX_WORKERS;
 use crate::io::port::BackEnd;
 use crate::router::names::Name;
 use crate::router::{Policy, policy};
@@ -73,6 +74,10 @@ pub(super) struct Settings {
     #[arg(long, ignore_case = true)]
     #[serde(deserialize_with = "back_end")]
     pub io: Option<BackEnd>,
+    /// Threads that move frames, each with receive queues of its own. They share one rate [default: 1]
+    #[arg(long, value_name = "N", value_parser = worker_count, allow_negative_numbers = true)]
+    #[serde(deserialize_with = "workers")]
+    pub workers: Option<usize>,
     /// Serve Prometheus metrics at http://ADDR/metrics. A port alone is on loopback
     #[arg(long, value_name = "ADDR", value_parser = files::socket_address)]
     #[serde(deserialize_with = "metrics_address")]
@@ -112,6 +117,15 @@ fn reflectors<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpAddr>,
 
 fn back_end<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<BackEnd>, D::Error> {
     files::choice(deserializer, &BackEnd::NAMES).map(Some)
+}
+
+fn worker_count(text: &str) -> Result<usize, String> {
+    let count = text.trim().parse().ok().filter(|count| (1..=MAX_WORKERS).contains(count));
+    count.ok_or_else(|| format!("workers takes a number from 1 to {MAX_WORKERS}, not {text:?}"))
+}
+
+fn workers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<usize>, D::Error> {
+    worker_count(&files::value_as_text(deserializer)?).map(Some).map_err(D::Error::custom)
 }
 
 fn metrics_address<'de, D: Deserializer<'de>>(
@@ -156,6 +170,7 @@ impl Settings {
             delay_limit: self.delay_limit.or(file.delay_limit),
             user: self.user.or(file.user),
             io: self.io.or(file.io),
+            workers: self.workers.or(file.workers),
             metrics: self.metrics.or(file.metrics),
         }
     }
@@ -224,6 +239,10 @@ impl Settings {
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         let policy = self.policy.as_deref().filter(|name| !is_built_in(name)).map(Path::new);
         policy.into_iter().chain(self.sdp.iter().map(PathBuf::as_path))
+    }
+
+    pub fn workers(&self) -> usize {
+        self.workers.unwrap_or(1)
     }
 
     pub fn policy_name(&self) -> &str {

@@ -1,8 +1,7 @@
-//! Buffers for frames on the live path. A dropped one goes back to its pool.
+//! Buffers for frames on the live path. A dropped one goes to the pool of the thread that drops it.
 
 use std::cell::RefCell;
 use std::net::IpAddr;
-use std::rc::Rc;
 
 use crate::router::Packet;
 use crate::wire::offload::Offload;
@@ -10,11 +9,13 @@ use crate::wire::offload::Offload;
 /// The largest frame: a super-packet of 64 KiB with its link headers.
 pub(super) const MAX_FRAME: usize = 65_536 + 64;
 const SIZES: [usize; 6] = [256, 1536, 4096, 9728, 24_576, MAX_FRAME];
-/// Spare bytes kept of each size. The rest goes back to the allocator.
-const KEPT: usize = 1 << 20;
+/// Spare bytes kept of each size: a batch of the largest. The rest goes back to the allocator.
+const KEPT: usize = 2 << 20;
 
-#[derive(Clone, Default)]
-pub(super) struct Pool(Rc<RefCell<[Vec<Vec<u8>>; SIZES.len()]>>);
+thread_local! {
+    static POOL: RefCell<[Vec<Vec<u8>>; SIZES.len()]> =
+        const { RefCell::new([const { Vec::new() }; SIZES.len()]) };
+}
 
 pub(super) struct Buffer {
     pub bytes: Vec<u8>,
@@ -22,26 +23,52 @@ pub(super) struct Buffer {
     /// The bytes that it takes on the link; for a super-packet, those of all its frames.
     pub wire_len: usize,
     pub inside_host: Option<IpAddr>,
+    /// The worker that received it, through whose port it leaves.
+    pub worker: u8,
     /// The frame has been sent already, and this is only for the shaper to count.
     pub is_copy: bool,
-    pool: Pool,
 }
 
-impl Pool {
+#[inline]
+fn class_for(len: usize) -> usize {
+    SIZES.iter().position(|&size| size >= len).unwrap_or(SIZES.len() - 1)
+}
+
+impl Buffer {
     /// An empty buffer with room for `len` bytes.
     #[inline]
-    pub fn take(&self, len: usize) -> Buffer {
-        let class = SIZES.iter().position(|&size| size >= len).unwrap_or(SIZES.len() - 1);
-        let bytes =
-            self.0.borrow_mut()[class].pop().unwrap_or_else(|| Vec::with_capacity(SIZES[class]));
-        Buffer {
-            bytes,
+    pub fn with_room(len: usize) -> Self {
+        let class = class_for(len);
+        let spare = POOL.with_borrow_mut(|pool| pool[class].pop());
+        Self {
+            bytes: spare.unwrap_or_else(|| Vec::with_capacity(SIZES[class])),
             offload: Offload::default(),
             wire_len: 0,
             inside_host: None,
+            worker: 0,
             is_copy: false,
-            pool: self.clone(),
         }
+    }
+
+    #[inline]
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        let mut buffer = Self::with_room(bytes.len());
+        buffer.bytes.extend_from_slice(bytes);
+        buffer
+    }
+
+    /// Takes the frame out of a buffer of the largest size, and leaves that empty. A small frame is
+    /// copied to a buffer that fits it, and a large one keeps its memory.
+    #[inline]
+    pub fn take_frame(&mut self, offload: Offload) -> Self {
+        let mut frame = Self::with_room(self.bytes.len());
+        if frame.bytes.capacity() == self.bytes.capacity() {
+            std::mem::swap(&mut frame.bytes, &mut self.bytes);
+        } else {
+            frame.bytes.append(&mut self.bytes);
+        }
+        frame.offload = offload;
+        frame
     }
 }
 
@@ -51,11 +78,12 @@ impl Drop for Buffer {
         let Some(class) = SIZES.iter().position(|&size| size == self.bytes.capacity()) else {
             return;
         };
-        let spare = &mut self.pool.0.borrow_mut()[class];
-        if spare.len() * SIZES[class] < KEPT {
-            self.bytes.clear();
-            spare.push(std::mem::take(&mut self.bytes));
-        }
+        POOL.with_borrow_mut(|pool| {
+            if pool[class].len() * SIZES[class] < KEPT {
+                self.bytes.clear();
+                pool[class].push(std::mem::take(&mut self.bytes));
+            }
+        });
     }
 }
 

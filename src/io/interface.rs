@@ -22,6 +22,11 @@ pub(super) struct Interface {
     _promiscuous: Socket,
 }
 
+pub(super) struct Queues {
+    pub receiving: u32,
+    pub both_ways: u32,
+}
+
 impl Interface {
     /// Checks that there is such an interface. It takes no privilege.
     pub fn find(name: &str) -> Result<pnet::datalink::NetworkInterface> {
@@ -67,8 +72,10 @@ impl Interface {
     }
 
     /// A driver that cannot say has one.
-    pub fn receive_queues(&self) -> u32 {
-        sys::query(self.control.as_fd(), &self.name, Query::ReceiveQueues).unwrap_or(1).max(1)
+    pub fn queues(&self) -> Queues {
+        let count = |query| sys::query(self.control.as_fd(), &self.name, query).unwrap_or(1).max(1);
+        let receiving = count(Query::ReceiveQueues);
+        Queues { receiving, both_ways: receiving.min(count(Query::SendQueues)) }
     }
 
     pub fn strips_vlan_tags(&self) -> bool {

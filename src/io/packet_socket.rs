@@ -1,5 +1,8 @@
 //! The AF_PACKET back end (packet(7)). It moves batches with `recvmmsg` and `sendmmsg`, and a
 //! virtio header on each frame carries the hosts' offloads across.
+//!
+//! It has no receive ring on purpose. When `tpacket_rcv` meets an offload that has no virtio name,
+//! it drops the frame and keeps the slot claimed, so one such frame would stop the ring for good.
 #![allow(unsafe_code)]
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -7,12 +10,12 @@ use std::{io, mem, ptr};
 
 use anyhow::{Context, Result};
 use libc::{SOL_PACKET, SOL_SOCKET, iovec, mmsghdr};
-use socket2::Socket;
+use socket2::{SockFilter, Socket};
 
 use super::buffer::{Buffer, MAX_FRAME};
 use super::interface::{Interface, packet_socket};
 use super::port::{BATCH, Port};
-use super::sys::{check, get_option, set_option};
+use super::sys::{check, get_option, set_option, set_receive_buffer};
 use crate::wire::frame::ether_type;
 use crate::wire::offload::Offload;
 
@@ -20,8 +23,6 @@ use crate::wire::offload::Offload;
 const SOCKET_BUFFER: libc::c_int = 4 << 20;
 const VLAN_TAG: usize = 4;
 const MACS: usize = 12;
-/// A slot holds the virtio header and then the frame. A VLAN tag is put back over the header's end.
-const SLOT: usize = (Offload::LEN + MAX_FRAME).next_multiple_of(64);
 /// Half a batch, since a slot takes its full size in memory once a super-packet has been in it.
 const SLOTS: usize = BATCH / 2;
 
@@ -34,29 +35,56 @@ struct Control {
 
 pub(super) struct PacketSocket {
     socket: Socket,
-    slots: Vec<u8>,
+    /// Empty between calls.
+    slots: [Buffer; SLOTS],
     missed: u64,
 }
 
 impl PacketSocket {
-    pub fn open(interface: &Interface) -> Result<Self> {
-        let socket = packet_socket()?;
-        Self::set_up(&socket, interface.index)
-            .with_context(|| format!("cannot set up a packet socket on {}", interface.name))?;
-        Ok(Self { socket, slots: vec![0; SLOTS * SLOT], missed: 0 })
+    /// One for each worker. They share out the interface's receive queues.
+    pub fn open(interface: &Interface, workers: usize) -> Result<Vec<Self>> {
+        let sockets = (0..workers).map(|_| packet_socket()).collect::<Result<Vec<_>>>()?;
+        match &sockets[..] {
+            [only] => Self::set_up(only, interface.index),
+            group => Self::set_up_group(group, interface.index),
+        }
+        .with_context(|| format!("cannot set up a packet socket on {}", interface.name))?;
+        let slots = || std::array::from_fn(|_| Buffer::with_room(MAX_FRAME));
+        Ok(sockets.into_iter().map(|socket| Self { socket, slots: slots(), missed: 0 }).collect())
+    }
+
+    fn set_up_group(sockets: &[Socket], index: u32) -> io::Result<()> {
+        use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
+        let keep = |bytes| SockFilter::new(BPF_RET as u16, 0, 0, bytes);
+        let by_queue = libc::PACKET_FANOUT_QM << 16;
+        let mut group = by_queue | libc::PACKET_FANOUT_FLAG_UNIQUEID << 16;
+        for socket in sockets {
+            // Until it has joined, a socket would get its own copy of every frame.
+            socket.attach_filter(&[keep(0)])?;
+            Self::set_up(socket, index)?;
+            set_option(socket, SOL_PACKET, libc::PACKET_FANOUT, [group])?;
+            let [joined]: [u32; 1] = get_option(socket, SOL_PACKET, libc::PACKET_FANOUT)?;
+            group = by_queue | joined & 0xffff;
+        }
+        // A group does not heed `PACKET_IGNORE_OUTGOING`.
+        let kind = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32;
+        let only_arrivals = [
+            SockFilter::new((BPF_LD | BPF_B | BPF_ABS) as u16, 0, 0, kind),
+            SockFilter::new((BPF_JMP | BPF_JEQ) as u16, 0, 1, libc::PACKET_OUTGOING.into()),
+            keep(0),
+            keep(u32::MAX),
+        ];
+        sockets.iter().try_for_each(|socket| socket.attach_filter(&only_arrivals))
     }
 
     fn set_up(socket: &Socket, index: u32) -> io::Result<()> {
         for option in [libc::PACKET_VNET_HDR, libc::PACKET_AUXDATA, libc::PACKET_IGNORE_OUTGOING] {
             set_option(socket, SOL_PACKET, option, 1)?;
         }
-        // Only the real root may go past the system's limit.
-        for (forced, plain) in
-            [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)]
-        {
-            set_option(socket, SOL_SOCKET, forced, SOCKET_BUFFER)
-                .or_else(|_| set_option(socket, SOL_SOCKET, plain, SOCKET_BUFFER))?;
-        }
+        // Only the real root may go past the system's limits.
+        set_receive_buffer(socket, SOCKET_BUFFER)?;
+        set_option(socket, SOL_SOCKET, libc::SO_SNDBUFFORCE, SOCKET_BUFFER)
+            .or_else(|_| set_option(socket, SOL_SOCKET, libc::SO_SNDBUF, SOCKET_BUFFER))?;
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
             sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
@@ -72,29 +100,37 @@ impl PacketSocket {
     }
 }
 
-impl Port for PacketSocket {
-    fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
-        vec![self.socket.as_fd()]
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
+}
 
-    fn receive(&mut self, each: &mut dyn FnMut(&[u8], Offload)) -> io::Result<usize> {
+impl Port for PacketSocket {
+    fn receive(&mut self, frames: &mut Vec<Buffer>) -> io::Result<()> {
         // SAFETY: these are integers and pointers, for all of which zero is valid.
         let (mut messages, mut parts, mut controls): (
             [mmsghdr; SLOTS],
-            [iovec; SLOTS],
+            [[iovec; 2]; SLOTS],
             [Control; SLOTS],
         ) = unsafe { mem::zeroed() };
-        let places = self.slots.chunks_exact_mut(SLOT).zip(&mut parts).zip(&mut controls);
-        for (message, ((slot, part), control)) in messages.iter_mut().zip(places) {
-            *part = iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: Offload::LEN + MAX_FRAME };
-            message.msg_hdr.msg_iov = part;
-            message.msg_hdr.msg_iovlen = 1;
+        let mut headers = [[0u8; Offload::LEN]; SLOTS];
+        let places = self.slots.iter_mut().zip(&mut headers).zip(&mut parts).zip(&mut controls);
+        for (message, (((slot, header), parts), control)) in messages.iter_mut().zip(places) {
+            // A tag must still fit.
+            let room = slot.bytes.capacity() - VLAN_TAG;
+            *parts = [
+                iovec { iov_base: header.as_mut_ptr().cast(), iov_len: Offload::LEN },
+                iovec { iov_base: slot.bytes.as_mut_ptr().cast(), iov_len: room },
+            ];
+            message.msg_hdr.msg_iov = parts.as_mut_ptr();
+            message.msg_hdr.msg_iovlen = 2;
             message.msg_hdr.msg_control = ptr::from_mut(control).cast();
             message.msg_hdr.msg_controllen = size_of::<Control>() as _;
         }
         let fd = self.socket.as_raw_fd();
-        // SAFETY: each message points to a slot and a control block of the stated sizes, which
-        // nothing else uses during the call.
+        // SAFETY: each message points to a header, a slot and a control block of the stated sizes,
+        // which nothing else uses during the call.
         let result = check(unsafe {
             libc::recvmmsg(fd, messages.as_mut_ptr(), SLOTS as _, 0, ptr::null_mut())
         });
@@ -107,24 +143,25 @@ impl Port for PacketSocket {
                 self.missed += 1;
                 0
             }
-            Err(_) => return result.map(|_| 0),
+            Err(_) => return result.map(drop),
         };
-        for ((message, slot), control) in
-            messages[..count].iter().zip(self.slots.chunks_exact_mut(SLOT)).zip(&controls)
-        {
-            let frame = &mut slot[..message.msg_len as usize];
-            let is_whole = message.msg_hdr.msg_flags & libc::MSG_TRUNC == 0;
-            match frame.first_chunk().map(Offload::parse) {
-                Some(offload) if is_whole && frame.len() >= Offload::LEN + MACS => {
-                    match stripped_tag(&control.data) {
-                        Some(tag) => each(with_tag(frame, tag), offload.shifted(VLAN_TAG as u16)),
-                        None => each(&frame[Offload::LEN..], offload),
-                    }
-                }
-                _ => self.missed += 1,
+        for (n, slot) in self.slots[..count].iter_mut().enumerate() {
+            let len = (messages[n].msg_len as usize).saturating_sub(Offload::LEN);
+            if messages[n].msg_hdr.msg_flags & libc::MSG_TRUNC != 0 || len < MACS {
+                self.missed += 1;
+                continue;
             }
+            // SAFETY: the frame was not cut short, so the kernel has written all `len` bytes of it
+            // within the slot's capacity.
+            unsafe { slot.bytes.set_len(len) };
+            let mut offload = Offload::parse(&headers[n]);
+            if let Some(tag) = stripped_tag(&controls[n].data) {
+                slot.bytes.splice(MACS..MACS, tag);
+                offload = offload.shifted(VLAN_TAG as u16);
+            }
+            frames.push(slot.take_frame(offload));
         }
-        Ok(count)
+        Ok(())
     }
 
     fn send(&mut self, frames: &[Buffer]) -> u64 {
@@ -157,12 +194,11 @@ impl Port for PacketSocket {
         refused
     }
 
-    fn missed(&mut self) -> u64 {
+    fn newly_missed(&mut self) -> u64 {
         // Reading the counters resets them.
         let counters: io::Result<[u32; 2]> =
             get_option(&self.socket, SOL_PACKET, libc::PACKET_STATISTICS);
-        self.missed += counters.map_or(0, |[_, dropped]| u64::from(dropped));
-        self.missed
+        mem::take(&mut self.missed) + counters.map_or(0, |[_, dropped]| u64::from(dropped))
     }
 }
 
@@ -172,12 +208,4 @@ fn stripped_tag(data: &libc::tpacket_auxdata) -> Option<[u8; VLAN_TAG]> {
     let tag_type = if has_type { data.tp_vlan_tpid } else { ether_type::VLAN };
     let tag = u32::from(tag_type) << 16 | u32::from(data.tp_vlan_tci);
     (data.tp_status & libc::TP_STATUS_VLAN_VALID != 0).then_some(tag.to_be_bytes())
-}
-
-/// The frame in `slot` with `tag` put back.
-fn with_tag(slot: &mut [u8], tag: [u8; VLAN_TAG]) -> &[u8] {
-    let frame = &mut slot[Offload::LEN - VLAN_TAG..];
-    frame.copy_within(VLAN_TAG..VLAN_TAG + MACS, 0);
-    frame[MACS..MACS + VLAN_TAG].copy_from_slice(&tag);
-    frame
 }

@@ -73,6 +73,24 @@ fn queued_bytes(socket: BorrowedFd, request: libc::Ioctl) -> io::Result<c_int> {
     Ok(bytes)
 }
 
+/// Reads one message: its start into `header`, and the rest into the spare room of `bytes`.
+pub(super) fn read_with_header(
+    file: BorrowedFd,
+    header: &mut [u8],
+    bytes: &mut Vec<u8>,
+) -> io::Result<()> {
+    let room = bytes.spare_capacity_mut();
+    let parts = [
+        libc::iovec { iov_base: header.as_mut_ptr().cast(), iov_len: header.len() },
+        libc::iovec { iov_base: room.as_mut_ptr().cast(), iov_len: room.len() },
+    ];
+    // SAFETY: both parts are borrowed mutably, with their own lengths.
+    let len = check(unsafe { libc::readv(file.as_raw_fd(), parts.as_ptr(), 2) })? as usize;
+    // SAFETY: the kernel fills the parts in order, and has written `len` bytes.
+    unsafe { bytes.set_len(bytes.len() + len.saturating_sub(header.len()).min(parts[1].iov_len)) };
+    Ok(())
+}
+
 fn request_for(name: &str) -> libc::ifreq {
     // SAFETY: `ifreq` is integers and a pointer, for all of which zero is valid.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
@@ -108,8 +126,9 @@ pub(super) enum Query {
     Flags,
     /// Its `ARPHRD_*` link type.
     LinkType,
-    /// Receive queues, those shared with sending included.
+    /// Its queues that receive, and those that send. Most do both.
     ReceiveQueues,
+    SendQueues,
     /// 1 if it takes VLAN tags out of the frames that it receives.
     StripsVlanTags,
 }
@@ -126,9 +145,9 @@ pub(super) fn query(socket: BorrowedFd, name: &str, query: Query) -> io::Result<
         Query::Mtu => libc::SIOCGIFMTU,
         Query::Flags => libc::SIOCGIFFLAGS,
         Query::LinkType => libc::SIOCGIFHWADDR,
-        Query::ReceiveQueues | Query::StripsVlanTags => {
-            let is_queues = matches!(query, Query::ReceiveQueues);
-            ethtool[0] = if is_queues { ETHTOOL_GCHANNELS } else { ETHTOOL_GFLAGS };
+        Query::ReceiveQueues | Query::SendQueues | Query::StripsVlanTags => {
+            let is_flags = matches!(query, Query::StripsVlanTags);
+            ethtool[0] = if is_flags { ETHTOOL_GFLAGS } else { ETHTOOL_GCHANNELS };
             request.ifr_ifru.ifru_data = ethtool.as_mut_ptr().cast();
             libc::SIOCETHTOOL
         }
@@ -142,6 +161,7 @@ pub(super) fn query(socket: BorrowedFd, name: &str, query: Query) -> io::Result<
             Query::Flags => (request.ifr_ifru.ifru_flags as u16).into(),
             Query::LinkType => request.ifr_ifru.ifru_hwaddr.sa_family.into(),
             Query::ReceiveQueues => ethtool[5] + ethtool[8],
+            Query::SendQueues => ethtool[6] + ethtool[8],
             Query::StripsVlanTags => (ethtool[1] & ETH_FLAG_RXVLAN != 0).into(),
         })
     }

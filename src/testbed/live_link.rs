@@ -37,7 +37,7 @@ impl LiveLink {
             host.add_address("eth0", address, 24)?;
         }
         let back_end =
-            router.run(|| Ok(Ports::open("inside", "outside", BackEnd::Auto)?.back_end))?;
+            router.run(|| Ok(Ports::open("inside", "outside", BackEnd::Auto, 1)?.back_end))?;
         Ok(Self { sender, router, receiver, back_end })
     }
 
@@ -65,7 +65,7 @@ impl LiveLink {
             let router = scope.spawn(|| {
                 self.router.run(|| {
                     let opened = opened;
-                    let ports = Ports::open("inside", "outside", self.back_end)?;
+                    let ports = Ports::open("inside", "outside", self.back_end, 1)?;
                     opened.send(())?;
                     forward(ports, [Some(config), None], &Board::default(), &done, drop)
                 })

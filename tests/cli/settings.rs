@@ -56,6 +56,9 @@ fn route_names_what_is_wrong_before_it_needs_any_privilege() {
     assert_fails(&mut route("--outside absent0 --rate 3mbit"), 2, &["two interfaces"]);
     assert_fails(&mut route("--outside absent1"), 2, &["--rate is missing"]);
     assert_fails(&mut route("--outside absent1 --rate 3mbps"), 2, &["3mbit"]);
+    for workers in ["0", "65", "-1", "many"] {
+        assert_fails(&mut route(&format!("--workers {workers}")), 2, &["from 1 to 64"]);
+    }
     assert_fails(
         &mut route("--outside absent1 --rate 3mbit --policy wieghted"),
         2,

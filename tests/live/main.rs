@@ -5,6 +5,7 @@
 #[path = "../support"]
 mod support {
     pub mod corpus;
+    pub mod flood;
     pub mod frames;
     pub mod gateway;
     pub mod lab;
@@ -27,3 +28,4 @@ mod tcp;
 mod top;
 mod transparency;
 mod video;
+mod workers;

@@ -156,7 +156,7 @@ fn tagged_and_unknown_frames_cross_byte_for_byte() {
 #[test]
 #[ignore = "needs root and iproute2"]
 fn af_xdp_reads_every_queue() {
-    let lab = Lab::with_links("numrxqueues 4 numtxqueues 4");
+    let lab = Lab::with_queues(4);
     let _router = lab.route("--io xdp --rate 1gbit");
     let receiver = lab.outside.enter(|| UdpSocket::bind((OUTSIDE, 9000))).unwrap();
     receiver.set_read_timeout(PATIENCE).unwrap();

@@ -62,7 +62,11 @@ impl Namespace {
 
 impl Lab {
     pub fn behind_nat() -> Self {
-        let lab = Self::new();
+        Self::new().into_gateway()
+    }
+
+    pub fn into_gateway(self) -> Self {
+        let lab = self;
         lab.router.enter(|| {
             for key in ["ipv4/ip_forward", "ipv6/conf/all/forwarding", "ipv4/conf/all/rp_filter"] {
                 std::fs::write(format!("/proc/sys/net/{key}"), "1").unwrap();

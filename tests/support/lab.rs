@@ -88,6 +88,10 @@ impl Lab {
         Self::with_links("")
     }
 
+    pub fn with_queues(queues: u32) -> Self {
+        Self::with_links(&format!("numrxqueues {queues} numtxqueues {queues}"))
+    }
+
     /// `options` are those of `ip link add`, for both ends of both links.
     pub fn with_links(options: &str) -> Self {
         let turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);

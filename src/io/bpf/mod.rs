@@ -11,6 +11,7 @@ use self::code::Instruction;
 use super::sys::check;
 
 const MAP_CREATE: libc::c_int = 0;
+const MAP_LOOKUP_ELEM: libc::c_int = 1;
 const MAP_UPDATE_ELEM: libc::c_int = 2;
 const PROG_LOAD: libc::c_int = 5;
 const LINK_CREATE: libc::c_int = 28;
@@ -29,7 +30,7 @@ const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
 // The starts of the members of `union bpf_attr`. The kernel takes what is left out as zero.
 
 #[repr(C)]
-struct MapUpdate {
+struct MapElement {
     map: u32,
     padding: u32,
     key: u64,
@@ -55,7 +56,8 @@ struct ProgramLoad {
 ///
 /// `attributes` must be those of `command`, and what they point to must be alive.
 unsafe fn bpf<T>(command: libc::c_int, attributes: &T) -> io::Result<RawFd> {
-    // SAFETY: the caller's promise. None of the commands that come here writes to its attributes.
+    // SAFETY: the caller's promise. None of the commands that come here writes to its attributes:
+    // `ProgramLoad` ends before `log_true_size`, which is the one field that the kernel would set.
     let result = unsafe {
         libc::syscall(libc::SYS_bpf, command, std::ptr::from_ref(attributes), size_of::<T>())
     };
@@ -81,7 +83,7 @@ pub(super) fn set_socket(map: &OwnedFd, queue: u32, socket: RawFd) -> io::Result
     unsafe { update(map, queue, &socket.to_ne_bytes()) }
 }
 
-/// `N` bytes that programs read, at first all zero.
+/// `N` bytes that are shared with programs, at first all zero.
 pub(super) struct Variable<const N: usize>(OwnedFd);
 
 impl<const N: usize> Variable<N> {
@@ -95,6 +97,14 @@ impl<const N: usize> Variable<N> {
         unsafe { update(&self.0, 0, value) }
     }
 
+    pub fn get(&self) -> io::Result<[u8; N]> {
+        let (key, mut bytes) = (0u32, [0; N]);
+        let (key, value) = (&raw const key as u64, bytes.as_mut_ptr() as u64);
+        let lookup = MapElement { map: self.0.as_raw_fd() as u32, padding: 0, key, value };
+        // SAFETY: the kernel reads the four bytes of the key, and writes the `N` of the value.
+        unsafe { bpf(MAP_LOOKUP_ELEM, &lookup) }.map(|_| bytes)
+    }
+
     /// Loads its address into a register.
     pub fn address_into(&self, register: u8) -> [Instruction; 2] {
         [code::op(code::LOAD_WIDE, register, code::IS_MAP_VALUE, 0, self.0.as_raw_fd()), [0; 8]]
@@ -106,7 +116,7 @@ impl<const N: usize> Variable<N> {
 /// The map's keys must be four bytes, and its values as long as `value`.
 unsafe fn update(map: &OwnedFd, key: u32, value: &[u8]) -> io::Result<()> {
     let (key, value) = (&raw const key as u64, value.as_ptr() as u64);
-    let update = MapUpdate { map: map.as_raw_fd() as u32, padding: 0, key, value };
+    let update = MapElement { map: map.as_raw_fd() as u32, padding: 0, key, value };
     // SAFETY: the caller's promise. The key and the value outlive the call.
     unsafe { bpf(MAP_UPDATE_ELEM, &update) }.map(drop)
 }

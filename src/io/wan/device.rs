@@ -1,13 +1,15 @@
 //! A TUN device that carries Ethernet frames with their offloads, as a port of the router.
 
 use std::fs::File;
-use std::io::{self, IoSlice, Read, Write};
+use std::io::{self, IoSlice, Write};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 
 use anyhow::Result;
 use rtnetlink::LinkUnspec;
 
 use crate::io::buffer::{Buffer, MAX_FRAME};
+use crate::io::dropped::{Dropped, Way};
 use crate::io::port::{BATCH, Port};
 use crate::io::{netlink, sys, tun};
 use crate::wire::offload::Offload;
@@ -18,33 +20,40 @@ const QUEUE: u32 = 4096;
 const OFFLOADS: libc::c_uint =
     libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
 
+/// One queue of it.
 pub(super) struct Device {
     pub name: String,
     pub index: u32,
     file: File,
-    slot: Vec<u8>,
+    /// Empty between calls.
+    slot: Buffer,
     /// Frames read since the queue was last empty. Only after a queue's worth can any be missing.
     streak: u32,
     may_have_missed: bool,
-    missed: u64,
+    dropped: Arc<Dropped>,
 }
 
 impl Device {
-    /// It is still down. A `%d` in the name stands for the first free number.
-    pub fn create(name: &str) -> Result<Self> {
-        let (file, name) = tun::open(name, libc::IFF_TAP | libc::IFF_VNET_HDR)?;
-        sys::set_tun_offloads(file.as_fd(), OFFLOADS)?;
+    /// Gives its queues, among which the kernel shares out the flows. It is still down. A `%d` in
+    /// the name stands for the first free number.
+    pub fn create(name: &str, queues: usize) -> Result<Vec<Self>> {
+        let several = if queues > 1 { libc::IFF_MULTI_QUEUE } else { 0 };
+        let open = |name: &str| tun::open(name, libc::IFF_TAP | libc::IFF_VNET_HDR | several);
+        let (first, name) = open(name)?;
+        sys::set_tun_offloads(first.as_fd(), OFFLOADS)?;
         let index = nix::net::if_::if_nametoindex(name.as_str())?;
-        let slot = vec![0; Offload::LEN + MAX_FRAME];
-        Ok(Self { name, index, file, slot, streak: 0, may_have_missed: false, missed: 0 })
-    }
-
-    fn dropped(&self) -> Option<u64> {
-        const SENT_AND_DROPPED: usize = 11;
-        let table = std::fs::read_to_string("/proc/thread-self/net/dev").ok()?;
-        let mut rows = table.lines().filter_map(|line| line.split_once(':'));
-        let (_, counters) = rows.find(|(name, _)| name.trim() == self.name)?;
-        counters.split_whitespace().nth(SENT_AND_DROPPED)?.parse().ok()
+        let dropped = Arc::new(Dropped::from_now_on(&name, Way::Sending));
+        let queue = |file| Self {
+            name: name.clone(),
+            index,
+            file,
+            slot: Buffer::with_room(MAX_FRAME),
+            streak: 0,
+            may_have_missed: false,
+            dropped: dropped.clone(),
+        };
+        let others = (1..queues).map(|_| Ok(queue(open(&name)?.0)));
+        [Ok(queue(first))].into_iter().chain(others).collect()
     }
 }
 
@@ -56,27 +65,26 @@ pub(super) fn bring_up(index: u32) -> Result<()> {
     })
 }
 
-impl Port for Device {
-    fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
-        vec![self.file.as_fd()]
+impl AsFd for Device {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
     }
+}
 
-    fn receive(&mut self, each: &mut dyn FnMut(&[u8], Offload)) -> io::Result<usize> {
-        for count in 0..BATCH {
-            match self.file.read(&mut self.slot) {
-                Ok(len) => {
-                    if let Some((header, frame)) =
-                        self.slot.get(..len).and_then(<[u8]>::split_first_chunk)
-                    {
-                        each(frame, Offload::parse(header));
-                    }
+impl Port for Device {
+    fn receive(&mut self, frames: &mut Vec<Buffer>) -> io::Result<()> {
+        for _ in 0..BATCH {
+            let mut header = [0; Offload::LEN];
+            match sys::read_with_header(self.file.as_fd(), &mut header, &mut self.slot.bytes) {
+                Ok(()) => {
+                    frames.push(self.slot.take_frame(Offload::parse(&header)));
                     self.streak = self.streak.saturating_add(1);
                     self.may_have_missed |= self.streak >= QUEUE;
                 }
                 Err(error) => match error.raw_os_error() {
                     Some(libc::EAGAIN) => {
                         self.streak = 0;
-                        return Ok(count);
+                        break;
                     }
                     // A frame whose offload has no virtio name. The kernel has dropped it.
                     Some(libc::EINVAL | libc::EINTR) => {}
@@ -90,7 +98,7 @@ impl Port for Device {
                 },
             }
         }
-        Ok(BATCH)
+        Ok(())
     }
 
     fn send(&mut self, frames: &[Buffer]) -> u64 {
@@ -103,10 +111,7 @@ impl Port for Device {
         frames.iter().filter(is_refused).count() as u64
     }
 
-    fn missed(&mut self) -> u64 {
-        if std::mem::take(&mut self.may_have_missed) {
-            self.missed = self.dropped().unwrap_or(self.missed);
-        }
-        self.missed
+    fn newly_missed(&mut self) -> u64 {
+        if std::mem::take(&mut self.may_have_missed) { self.dropped.newly() } else { 0 }
     }
 }

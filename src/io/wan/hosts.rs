@@ -25,14 +25,14 @@ struct Entry {
     host: Option<IpAddr>,
 }
 
-pub(super) struct Hosts {
+pub(in crate::io) struct Hosts {
     conntrack: Conntrack,
     hasher: foldhash::quality::FixedState,
     entries: Vec<Entry>,
 }
 
 impl Hosts {
-    pub fn new(conntrack: Conntrack) -> Self {
+    pub(super) fn new(conntrack: Conntrack) -> Self {
         let hasher = foldhash::quality::FixedState::with_seed(crate::io::random());
         Self { conntrack, hasher, entries: vec![Entry::default(); SLOTS] }
     }

@@ -12,7 +12,6 @@ mod program;
 mod removal;
 
 use std::io;
-use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
@@ -23,14 +22,13 @@ use nix::time::{ClockId, clock_gettime};
 
 use self::conntrack::Conntrack;
 use self::device::Device;
-use self::hosts::Hosts;
+pub(super) use self::hosts::Hosts;
 use self::program::State;
 use self::removal::Removal;
 use super::bpf::{self, Hook};
 use super::interface::{self, Interface};
-use super::port::Port;
+use super::port::Station;
 use super::sys::{self, Query};
-use crate::router::Direction;
 
 const LEASE: Duration = Duration::from_millis(750);
 /// Raw IP, as on mobile modems (linux/if_arp.h).
@@ -49,7 +47,6 @@ pub(super) struct Wan {
     hold: Option<Hold>,
     /// The last reason given for having no hold.
     complaint: String,
-    hosts: Option<Hosts>,
 }
 
 /// The programs on the interface that has the WAN's name at present.
@@ -62,15 +59,19 @@ struct Hold {
 }
 
 impl Wan {
-    /// Also gives the inside and the outside port.
-    pub fn open(name: &str, notes: &mut Vec<String>) -> Result<(Self, [Box<dyn Port>; 2])> {
+    pub fn open(
+        name: &str,
+        workers: usize,
+        notes: &mut Vec<String>,
+    ) -> Result<(Self, Vec<Station>)> {
         Interface::find(name)?;
         let control = interface::lock(format_args!("wan/{name}"), name)?;
         let state = State::new().map_err(explain)?;
         let load = |code: Vec<_>| bpf::load_tc(&code).map_err(explain);
         let guard = load(program::guard())?;
         // The inside port reads what is about to leave, and writes what has arrived.
-        let devices = [Device::create("lgup%d")?, Device::create("lgdown%d")?];
+        let queues = [Device::create("lgup%d", workers)?, Device::create("lgdown%d", workers)?];
+        let devices = [&queues[0][0], &queues[1][0]];
         let mut links = Vec::new();
         for (device, writes_arrivals) in devices.iter().zip([true, false]) {
             let back = load(program::bring_back(&state, writes_arrivals))?;
@@ -84,7 +85,8 @@ impl Wan {
         };
         let programs =
             [turn_aside(0, false)?, turn_aside(1, true).or_else(|_| turn_aside(1, false))?];
-        let conntrack = Conntrack::open().inspect_err(|error| {
+        let hosts = (0..workers).map(|_| Conntrack::open().map(Hosts::new));
+        let hosts = hosts.collect::<io::Result<Vec<_>>>().inspect_err(|error| {
             notes.push(format!(
                 "conntrack cannot be asked ({error}), so all hosts behind NAT count as one: \
                  run `modprobe nf_conntrack_netlink`"
@@ -96,29 +98,22 @@ impl Wan {
             programs,
             state,
             lease: None,
-            devices: devices.each_ref().map(|device| (device.name.clone(), device.index)),
+            devices: devices.map(|device| (device.name.clone(), device.index)),
             _device_links: links,
             hold: None,
             complaint: String::new(),
-            hosts: conntrack.ok().map(Hosts::new),
         };
         wan.hold = Some(wan.take_hold()?);
         wan.renew()?;
-        Ok((wan, devices.map(|device| Box::new(device) as _)))
+        let mut stations = Station::pair_up(queues);
+        for (station, hosts) in stations.iter_mut().zip(hosts.unwrap_or_default()) {
+            station.hosts = Some(hosts);
+        }
+        Ok((wan, stations))
     }
 
     pub fn name(&self) -> &str {
         &self.name
-    }
-
-    #[inline]
-    pub fn inside_host(
-        &mut self,
-        now: Duration,
-        direction: Direction,
-        frame: &[u8],
-    ) -> Option<IpAddr> {
-        self.hosts.as_mut()?.find(now, direction, frame)
     }
 
     fn take_hold(&self) -> Result<Hold> {

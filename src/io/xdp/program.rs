@@ -1,5 +1,6 @@
 //! The XDP program that hands every frame to the socket of its queue.
 
+use crate::io::bpf::Variable;
 use crate::io::bpf::code::*;
 
 const HELPER_ADJUST_HEAD: i32 = 44;
@@ -14,8 +15,13 @@ const QUEUE: i16 = 16;
 /// Gives the tag that the driver took out of the frame. Linux has it from 6.8.
 pub(super) const VLAN_FUNCTION: &str = "bpf_xdp_metadata_rx_vlan_tag";
 
-/// With the id of [`VLAN_FUNCTION`], the program first puts a stripped tag back.
-pub(super) fn assemble(map: i32, vlan_function: Option<u32>) -> Vec<Instruction> {
+/// With the id of [`VLAN_FUNCTION`], the program first puts a stripped tag back. The number of a
+/// queue that has no socket goes to `stray`.
+pub(super) fn assemble(
+    map: i32,
+    stray: &Variable<4>,
+    vlan_function: Option<u32>,
+) -> Vec<Instruction> {
     let mut program = vec![op(MOVE, CONTEXT, 1, 0, 0)];
     program.extend(vlan_function.map(restore_tag).unwrap_or_default());
     program.extend([
@@ -24,8 +30,14 @@ pub(super) fn assemble(map: i32, vlan_function: Option<u32>) -> Vec<Instruction>
         op(LOAD_WORD, 2, CONTEXT, QUEUE, 0),
         op(MOVE_CONSTANT, 3, 0, 0, XDP_DROP),
         op(CALL, 0, 0, 0, HELPER_REDIRECT_MAP),
-        op(EXIT, 0, 0, 0, 0),
     ]);
+    let note_stray = [
+        &[op(JUMP_IF_NOT_CONSTANT, 0, 0, 0, XDP_DROP), op(LOAD_WORD, 2, CONTEXT, QUEUE, 0)][..],
+        &stray.address_into(1),
+        &[op(STORE_WORD, 1, 2, 0, 0)],
+    ];
+    program.extend(jumping_to_end(note_stray.concat()));
+    program.push(op(EXIT, 0, 0, 0, 0));
     program
 }
 

@@ -1,43 +1,61 @@
 //! An AF_XDP socket on one queue of an interface, with its rings and frame memory.
 #![allow(unsafe_code)]
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::{io, ptr};
 
 use anyhow::{Result, anyhow};
 use xdp::slab::{HeapSlab, Slab};
 use xdp::socket::{SocketError, XdpSocket, XdpSocketBuilder};
 use xdp::umem::{FrameSize, UmemCfgBuilder};
-use xdp::{RingConfigBuilder, Rings, Umem};
+use xdp::{RingConfigBuilder, Umem, WakableRings};
 
 use crate::io::buffer::Buffer;
 use crate::io::port::BATCH;
-use crate::io::sys::check;
+use crate::io::sys::{check, get_option};
 
 /// Frames that may be on their way out.
 const SENDING: u32 = 512;
 
+#[derive(Clone, Copy)]
+pub(super) struct Layout {
+    pub frame_size: FrameSize,
+    /// Frames that can wait for the router: a power of two.
+    pub receiving: u32,
+    pub sends: bool,
+    /// The kernel falls back on copying if the driver then refuses.
+    pub tries_zero_copy: bool,
+}
+
 pub(super) struct Queue {
     // Fields drop in this order. The memory must outlive everything that points into it.
     batch: HeapSlab,
-    rings: Rings,
+    rings: WakableRings,
     socket: XdpSocket,
     memory: Umem,
+    pub is_zero_copy: bool,
+    /// Frames received and not yet back in the fill ring.
+    owed: usize,
     /// Frames sent and not yet completed.
     in_flight: usize,
     pub needs_push: bool,
 }
 
+// SAFETY: only `batch` keeps it from being `Send`. That is empty between calls, and would point only
+// into `memory`, which moves along and belongs to no thread.
+unsafe impl Send for Queue {}
+
+impl AsFd for Queue {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the socket is open for as long as `self` is borrowed.
+        unsafe { BorrowedFd::borrow_raw(self.socket.raw_fd()) }
+    }
+}
+
 impl Queue {
-    /// `receiving` is a power of two. Only queue 0 sends.
-    pub fn open(
-        interface: u32,
-        number: u32,
-        frame_size: FrameSize,
-        receiving: u32,
-        copy: bool,
-    ) -> Result<Self> {
-        let frame_count = receiving + if number == 0 { SENDING } else { 0 };
+    pub fn open(interface: u32, number: u32, layout: Layout) -> Result<Self> {
+        let Layout { frame_size, receiving, sends, tries_zero_copy } = layout;
+        let frame_count = receiving + if sends { SENDING } else { 0 };
         let mut memory =
             Umem::map(UmemCfgBuilder { frame_size, frame_count, ..Default::default() }.build()?)?;
         let sizes = RingConfigBuilder {
@@ -47,41 +65,50 @@ impl Queue {
             completion_count: SENDING,
         };
         let mut builder = XdpSocketBuilder::new().map_err(cause)?;
-        let (mut rings, mut flags) = builder.build_rings(&memory, sizes.build()?).map_err(cause)?;
-        if copy {
+        // With other rings, a driver that has fewer frames than it would like polls without end.
+        let (mut rings, mut flags) =
+            builder.build_wakable_rings(&memory, sizes.build()?).map_err(cause)?;
+        if !tries_zero_copy {
             flags.force_copy();
         }
-        // SAFETY: the memory outlives the socket.
-        unsafe { rings.fill_ring.enqueue(&mut memory, receiving as usize) };
+        // SAFETY: this is the memory that the rings were built for, and it outlives them.
+        unsafe { rings.fill_ring.enqueue(&mut memory, receiving as usize, false) }?;
         let socket =
             builder.bind(xdp::nic::NicIndex::new(interface), number, flags).map_err(cause)?;
-        Ok(Self {
+        let mut queue = Self {
             batch: HeapSlab::with_capacity(BATCH),
             rings,
             socket,
             memory,
+            is_zero_copy: false,
+            owed: 0,
             in_flight: 0,
             needs_push: false,
-        })
-    }
-
-    pub fn descriptor(&self) -> BorrowedFd<'_> {
-        // SAFETY: the socket is open for as long as `self` is borrowed.
-        unsafe { BorrowedFd::borrow_raw(self.socket.raw_fd()) }
+        };
+        let [options]: [u32; 1] = get_option(&queue, libc::SOL_XDP, libc::XDP_OPTIONS)?;
+        queue.is_zero_copy = options & libc::XDP_OPTIONS_ZEROCOPY != 0;
+        Ok(queue)
     }
 
     #[inline]
-    pub fn receive(&mut self, mut each: impl FnMut(&mut [u8])) -> usize {
-        let Some(ring) = &mut self.rings.rx_ring else { return 0 };
+    pub fn receive(&mut self, mut each: impl FnMut(&[u8])) {
+        let Some(ring) = &mut self.rings.rx_ring else { return };
         // SAFETY: every frame goes back to the memory below, before this returns.
-        let count = unsafe { ring.recv(&self.memory, &mut self.batch) };
-        while let Some(mut frame) = self.batch.pop_back() {
-            each(&mut frame);
+        self.owed += unsafe { ring.recv(&self.memory, &mut self.batch) };
+        while let Some(frame) = self.batch.pop_back() {
+            each(&frame);
             self.memory.free_packet(frame);
         }
-        // SAFETY: the memory outlives the socket. The ring has room, since these frames came from it.
-        unsafe { self.rings.fill_ring.enqueue(&mut self.memory, count) };
-        count
+        // The kernel shows a frame before it frees its place in the fill ring, so that may be full.
+        // SAFETY: as in `open`.
+        let filled = unsafe { self.rings.fill_ring.enqueue(&mut self.memory, self.owed, false) };
+        let filled = filled.unwrap_or(0);
+        self.owed -= filled;
+        if filled > 0 && self.is_zero_copy {
+            // A driver that has run out of frames waits for this.
+            let flags = nix::sys::socket::MsgFlags::MSG_DONTWAIT;
+            let _ = nix::sys::socket::recv(self.socket.raw_fd(), &mut [], flags);
+        }
     }
 
     /// Gives how many frames there was no room for, or the interface dropped.
@@ -98,7 +125,7 @@ impl Queue {
             unsent.into_iter().for_each(|slot| self.memory.free_packet(slot));
         }
         // SAFETY: the frames are from this socket's memory, which outlives it.
-        let queued = unsafe { ring.send(&mut self.batch) };
+        let queued = unsafe { ring.send(&mut self.batch, false) }.unwrap_or(0);
         while let Some(slot) = self.batch.pop_back() {
             self.memory.free_packet(slot);
         }
@@ -132,8 +159,10 @@ impl Queue {
         dropped
     }
 
-    pub fn missed(&self) -> u64 {
-        self.socket.statistics().map_or(0, |counters| counters.rx_dropped + counters.rx_ring_full)
+    /// The frames so far that the socket has dropped, and the times that the driver found no frame.
+    pub fn losses(&self) -> [u64; 2] {
+        let counters = self.socket.statistics();
+        counters.map_or([0; 2], |it| [it.rx_dropped + it.rx_ring_full, it.rx_fill_ring_empty_descs])
     }
 }
 

@@ -1,15 +1,13 @@
 //! One direction of the packet loop: frames are cut up, counted, and held by a router if it is shaped.
 
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use super::buffer::{Buffer, Pool};
-use super::forward::Report;
-use super::port::{BATCH, Port};
-use super::probe_pass::ProbePass;
+use super::Report;
+use crate::io::buffer::Buffer;
+use crate::io::port::BATCH;
+use crate::io::probe_pass::ProbePass;
 use crate::router::{Config, Router};
 use crate::units::{Rate, Span};
-use crate::wire::offload::Offload;
 use crate::wire::overhead::Overhead;
 use crate::wire::segment::SuperPacket;
 
@@ -28,17 +26,23 @@ pub(super) struct Lane {
     overhead: Overhead,
     only_observes: bool,
     longest_whole: usize,
-    pool: Pool,
-    /// Frames that may leave now.
-    ready: Vec<Buffer>,
+    /// The frames that may leave now, by the worker that received them.
+    outboxes: Vec<Vec<Buffer>>,
+    /// A bit for each of them that has any.
+    filled: u64,
     pub report: Report,
 }
 
 impl Lane {
+    pub fn new(workers: usize) -> Self {
+        Self { outboxes: (0..workers).map(|_| Vec::new()).collect(), ..Self::default() }
+    }
+
     /// Without a configuration the lane is not shaped. Nothing that is queued is lost.
     pub fn configure(&mut self, config: Option<Config>, overhead: Overhead, only_observes: bool) {
         if config.is_none() || only_observes != self.only_observes {
-            self.flush();
+            let queued: Vec<Buffer> = self.router.iter_mut().flat_map(Router::flush).collect();
+            queued.into_iter().for_each(|frame| self.let_out(frame));
         }
         (self.overhead, self.only_observes) = (overhead, only_observes);
         self.ceiling = config.as_ref().map(|config| config.rate);
@@ -59,46 +63,36 @@ impl Lane {
         }
     }
 
-    /// Lets all that is queued leave at once.
-    pub fn flush(&mut self) {
-        let queued = self.router.iter_mut().flat_map(Router::flush);
-        self.ready.extend(queued.filter(|frame| !frame.is_copy));
-    }
-
     #[inline]
     pub fn is_shaped(&self) -> bool {
         self.ceiling.is_some()
     }
 
     #[inline]
-    pub fn take_in(&mut self, now: Duration, bytes: &[u8], offload: Offload, host: Option<IpAddr>) {
-        let whole = SuperPacket::parse(bytes, offload);
-        match &whole {
-            Some(whole) if !whole.may_stay_whole() || whole.wire_len() > self.longest_whole => {
-                for index in 0..whole.count() {
-                    let mut frame = self.pool.take(whole.frame_len());
-                    if whole.write_frame(index, &mut frame.bytes).is_none() {
-                        self.report.refused += 1;
-                        continue;
-                    }
-                    (frame.wire_len, frame.inside_host) = (self.overhead.count(&frame.bytes), host);
-                    self.enqueue(now, frame);
-                }
+    pub fn take_in(&mut self, now: Duration, worker: usize, mut frame: Buffer) {
+        frame.worker = worker as u8;
+        frame.wire_len = match SuperPacket::parse(&frame.bytes, frame.offload) {
+            None => self.overhead.count(&frame.bytes),
+            Some(whole) if whole.may_stay_whole() && whole.wire_len() <= self.longest_whole => {
+                let (full, count) = (whole.frame_len(), whole.count() - 1);
+                count * self.overhead.count_as(&frame.bytes, full)
+                    + self.overhead.count_as(&frame.bytes, whole.wire_len() - count * full)
             }
-            _ => {
-                let mut frame = self.pool.take(bytes.len());
-                frame.bytes.extend_from_slice(bytes);
-                (frame.offload, frame.inside_host) = (offload, host);
-                frame.wire_len = match whole {
-                    Some(whole) => {
-                        let (full, count) = (whole.frame_len(), whole.count() - 1);
-                        count * self.overhead.count_as(bytes, full)
-                            + self.overhead.count_as(bytes, whole.wire_len() - count * full)
-                    }
-                    None => self.overhead.count(bytes),
-                };
-                self.enqueue(now, frame);
+            Some(whole) => return self.take_in_parts(now, &whole, &frame),
+        };
+        self.enqueue(now, frame);
+    }
+
+    fn take_in_parts(&mut self, now: Duration, whole: &SuperPacket, origin: &Buffer) {
+        for index in 0..whole.count() {
+            let mut frame = Buffer::with_room(whole.frame_len());
+            if whole.write_frame(index, &mut frame.bytes).is_none() {
+                self.report.refused += 1;
+                continue;
             }
+            (frame.wire_len, frame.inside_host, frame.worker) =
+                (self.overhead.count(&frame.bytes), origin.inside_host, origin.worker);
+            self.enqueue(now, frame);
         }
     }
 
@@ -106,45 +100,59 @@ impl Lane {
     fn enqueue(&mut self, now: Duration, frame: Buffer) {
         self.report.received.add(frame.wire_len as u32);
         match self.router.as_mut().filter(|_| self.ceiling.is_some()) {
-            Some(_) if self.probes.admits(&frame.bytes) => self.ready.push(frame),
+            Some(_) if self.probes.admits(&frame.bytes) => self.let_out(frame),
             Some(router) if self.only_observes => {
-                let mut copy = self.pool.take(frame.bytes.len());
-                copy.bytes.extend_from_slice(&frame.bytes);
+                let mut copy = Buffer::copy_of(&frame.bytes);
                 (copy.wire_len, copy.inside_host, copy.is_copy) =
                     (frame.wire_len, frame.inside_host, true);
                 router.enqueue(now, copy);
-                self.ready.push(frame);
+                self.let_out(frame);
             }
             Some(router) => router.enqueue(now, frame),
-            None => self.ready.push(frame),
+            None => self.let_out(frame),
         }
     }
 
-    /// Sends what may leave by `now`, a few batches at most, and gives how many frames that was.
-    pub fn send(&mut self, now: Duration, port: &mut dyn Port) -> usize {
-        if let Some(router) = self.router.as_mut().filter(|_| self.ceiling.is_some()) {
-            let due = std::iter::from_fn(|| router.dequeue(now));
-            self.ready.extend(due.filter(|frame| !frame.is_copy).take(4 * BATCH));
+    /// Puts what may leave by `now` into the outboxes, a few batches at most.
+    #[inline]
+    pub fn release(&mut self, now: Duration) {
+        for _ in 0..4 * BATCH {
+            let router = self.router.as_mut().filter(|_| self.ceiling.is_some());
+            let Some(frame) = router.and_then(|router| router.dequeue(now)) else { break };
+            self.let_out(frame);
         }
-        if self.ready.is_empty() && port.is_sending() {
-            self.report.refused += port.send(&[]);
-        }
-        for batch in self.ready.chunks(BATCH) {
-            batch.iter().for_each(|frame| self.report.sent.add(frame.wire_len as u32));
-            self.report.refused += port.send(batch);
-        }
-        self.ready.drain(..).count()
     }
 
+    #[inline]
+    fn let_out(&mut self, frame: Buffer) {
+        if !frame.is_copy {
+            self.report.sent.add(frame.wire_len as u32);
+            self.filled |= 1 << frame.worker;
+            self.outboxes[usize::from(frame.worker)].push(frame);
+        }
+    }
+
+    /// Moves a worker's frames into the empty `frames`.
+    #[inline]
+    pub fn empty_outbox(&mut self, worker: usize, frames: &mut Vec<Buffer>) {
+        std::mem::swap(&mut self.outboxes[worker], frames);
+        self.filled &= !(1 << worker);
+    }
+
+    #[inline]
+    pub fn filled_outboxes(&self) -> u64 {
+        self.filled
+    }
+
+    #[inline]
     pub fn next_wake(&self) -> Option<Duration> {
         self.router.as_ref()?.next_wake()
     }
 
-    pub fn report(&self, missed: u64) -> Report {
+    pub fn report(&self) -> Report {
         let router = self.router.as_ref().filter(|_| self.is_shaped());
         let shaper = router.map(|router| (router.rate(), router.stats().clone(), router.levels()));
         Report {
-            missed,
             made: Some(Instant::now()),
             shaper,
             only_observes: self.only_observes,
