@@ -95,3 +95,16 @@ fn scone_advice_is_a_host_s_lasting_share_of_the_link() {
         assert_eq!(advice.collect::<Vec<_>>(), signals);
     }
 }
+
+#[test]
+fn a_rule_s_flow_whose_packets_are_all_overdue_gives_way_to_the_next() {
+    // A packet takes 4 s. The third waits under congestion, where 2 s is the most.
+    let rules = "[[rule]]\nport = 1\npriority = 1\n[[rule]]\nport = 2\npriority = 0.2";
+    let input =
+        [(0.0, 1), (0.0, 1), (0.0, 1), (7.9, 2)].map(|(time, port)| (time, marked(port, 0)));
+    let outcome = run(config(2, rules), input.into());
+    assert_eq!(
+        Vec::from_iter(outcome.frames.iter().map(|(_, frame)| frames::port(frame))),
+        [1, 1, 2]
+    );
+}

@@ -213,7 +213,12 @@ impl Blocks {
                 connection.codel.pop(now, congested, patience, &mut transfer.queue, packets)
             }
             None => packets.pop(&mut transfer.queue),
-        })?;
+        });
+        let Some(slot) = slot else {
+            // Every packet was overdue.
+            self.ranking.withdraw(&mut self.tables, id);
+            return None;
+        };
         let transfer = &self.tables.transfers[id];
         let (after, is_tcp) = (transfer.queue.packets, transfer.block.is_none());
         let ticket = *packets.ticket(&slot);
