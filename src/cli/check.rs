@@ -59,7 +59,7 @@ pub(super) fn run(Arguments { file, json }: &Arguments) -> Result<()> {
 /// The first kind that most of the keys are nearest to, so that a misspelt key is corrected in the
 /// right one.
 fn likeliest<'a>(kinds: &[Kind<'a>], text: &str) -> Kind<'a> {
-    let table: toml::Table = text.parse().unwrap_or_default();
+    let table: toml::Table = files::lower_booleans(text).parse().unwrap_or_default();
     let known = || kinds.iter().flat_map(|kind| kind.1).copied();
     let keys: Vec<&str> = table.keys().take(100).map(|key| files::nearest(key, known())).collect();
     let strangers = |kind: &Kind| keys.iter().filter(|key| !kind.1.contains(key)).count();

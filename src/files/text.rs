@@ -19,7 +19,7 @@ pub(crate) fn read_text(path: &Path) -> Result<String, String> {
             "{name}: this is over 16 MiB, so it is no policy or configuration: check the name"
         ));
     }
-    decode(&bytes).map(super::toml::lower_booleans).map_err(|error| format!("{name}: {error}"))
+    decode(&bytes).map_err(|error| format!("{name}: {error}"))
 }
 
 /// Reads UTF-8, or UTF-16 in either byte order. A byte-order mark is optional.

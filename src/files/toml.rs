@@ -76,12 +76,14 @@ pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> Result<T, FileError> {
         #[serde(default, rename = "version")]
         _version: Version,
     }
+    let text = &lower_booleans(text);
     let value = toml::from_str::<Head>(text).and_then(|_| toml::from_str(text));
     value.map_err(|error| FileError::of_toml(text, &error))
 }
 
 /// Turns `True` and `FALSE`, which TOML forbids, into what they mean. Every offset stays.
-pub(super) fn lower_booleans(mut text: String) -> String {
+pub(crate) fn lower_booleans(text: &str) -> String {
+    let mut text = text.to_owned();
     let tokens = toml_parser::Source::new(&text).lex();
     let (mut values, mut previous) = (Vec::new(), TokenKind::Newline);
     for token in tokens.filter(|token| token.kind() != TokenKind::Whitespace) {

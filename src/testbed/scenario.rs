@@ -82,7 +82,7 @@ impl Scenario {
     }
 
     fn read_one_of(kinds: &[Kind], source: &Source) -> Result<Self, FileError> {
-        let text = source.text;
+        let text = &files::lower_booleans(source.text);
         let head = files::parse(text)?;
         let root = DeTable::parse(text).map_err(|error| FileError::of_toml(text, &error))?;
         let (root, known) = (root.get_ref(), keys_with(kinds));

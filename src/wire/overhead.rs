@@ -125,7 +125,7 @@ impl FromStr for Overhead {
 
 impl<'de> serde::Deserialize<'de> for Overhead {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        files::value_as_text(deserializer)?.parse().map_err(serde::de::Error::custom)
+        files::from_text(deserializer)
     }
 }
 
