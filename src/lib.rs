@@ -5,9 +5,14 @@
 //! I/O, so it runs on a live link, on a capture or in virtual time alike. `examples/shape.rs` sends
 //! two layers through a link that has room for one.
 
+// The fuzzer leaves the program out, and with it all code that no harness reaches.
+#![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
+
 mod cli;
 mod edge;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod io;
 mod media;
 mod metrics;
@@ -19,6 +24,7 @@ mod wire;
 
 // Only for the binary: no part of the interface.
 #[doc(hidden)]
+#[cfg(not(fuzzing))]
 pub use cli::run_program;
 pub use router::stats::{Count, DropReason, Stats, Traffic};
 pub use router::{Config, Direction, Packet, Policy, PolicyError, Router};

@@ -5,6 +5,8 @@ mod bypass;
 mod check;
 mod demo;
 mod edge;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod input;
 mod inspect;
 mod manual;

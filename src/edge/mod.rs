@@ -11,6 +11,8 @@ pub(crate) mod batch;
 pub(crate) mod config;
 mod departures;
 mod feedback;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod intake;
 pub(crate) mod ledger;
 mod meter;

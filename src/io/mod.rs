@@ -9,6 +9,8 @@ pub(crate) mod capture;
 mod dropped;
 pub(crate) mod edge;
 pub(crate) mod forward;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 pub(crate) mod held_packets;
 mod interface;
 pub(crate) mod mailbox;

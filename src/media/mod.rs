@@ -4,6 +4,8 @@
 pub(crate) mod annex_b;
 pub(crate) mod assembly;
 mod display_order;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod ivf;
 pub(crate) mod manifest;
 pub(crate) mod order;

@@ -1,6 +1,8 @@
 //! Prometheus metrics. docs/metrics.md lists them.
 
 pub(crate) mod edge;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 pub(crate) mod router;
 pub(crate) mod scraped;
 pub(crate) mod server;

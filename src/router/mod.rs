@@ -10,6 +10,8 @@ mod classify;
 mod codel;
 mod config;
 mod congestion;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod intake;
 mod matching;
 pub(crate) mod names;

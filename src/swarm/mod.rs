@@ -10,6 +10,8 @@ mod announcer;
 mod bias;
 mod block_map;
 mod channel;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 pub(crate) mod lookup;
 pub(crate) mod packer;
 pub(crate) mod peer;

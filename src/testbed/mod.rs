@@ -16,7 +16,7 @@ mod swarm;
 pub(crate) mod tcp;
 pub(crate) mod trace;
 pub(crate) mod virtual_link;
-mod wireless;
+pub(crate) mod wireless;
 
 use std::time::Duration;
 

@@ -9,13 +9,15 @@ pub(crate) mod demux;
 pub(crate) mod dscp;
 pub(crate) mod ecn;
 pub(crate) mod frame;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 pub(crate) mod h264;
 pub(crate) mod layer;
 pub(crate) mod offload;
 pub(crate) mod overhead;
 pub(crate) mod rtcp;
 pub(crate) mod rtp;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 pub(crate) mod scone;
 pub(crate) mod sdp;

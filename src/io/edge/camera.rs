@@ -51,7 +51,7 @@ struct Client {
     session: Option<String>,
 }
 
-async fn watch(
+pub(super) async fn watch(
     proxy: &Rc<Proxy>,
     (stream, config): (usize, &Stream),
     url: &Url,

@@ -2,6 +2,8 @@
 
 mod camera;
 pub(crate) mod file_source;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod login;
 mod outlets;
 mod player;
@@ -98,6 +100,29 @@ impl Drop for Task {
 }
 
 impl Proxy {
+    /// It has no streams until a configuration is applied.
+    fn new(config: &Config, folder: PathBuf, note: fn(String)) -> Rc<Self> {
+        let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let epoch =
+            (((unix + Duration::from_secs(NTP_TO_UNIX)).as_nanos() << 32) / 1_000_000_000) as u64;
+        let hub = Hub {
+            edge: Edge::new(config.radio(), [], epoch, super::random()),
+            outlets: Outlets::default(),
+            descriptions: Vec::new(),
+            labels: BTreeMap::new(),
+            players: 0,
+        };
+        Rc::new(Self {
+            config: RefCell::default(),
+            lineup: RefCell::default(),
+            folder,
+            start: Instant::now(),
+            hub: hub.into(),
+            wake: Notify::new(),
+            note,
+        })
+    }
+
     fn now(&self) -> Time {
         self.start.elapsed().into()
     }
@@ -247,25 +272,7 @@ pub(crate) fn run(
     // Each receiver takes two sockets for each track, so the usual limit of 1,024 is soon reached.
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
-    let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let epoch =
-        (((unix + Duration::from_secs(NTP_TO_UNIX)).as_nanos() << 32) / 1_000_000_000) as u64;
-    let hub = Hub {
-        edge: Edge::new(first.config.radio(), [], epoch, super::random()),
-        outlets: Outlets::default(),
-        descriptions: Vec::new(),
-        labels: BTreeMap::new(),
-        players: 0,
-    };
-    let proxy = Rc::new(Proxy {
-        config: RefCell::default(),
-        lineup: RefCell::default(),
-        folder,
-        start: Instant::now(),
-        hub: hub.into(),
-        wake: Notify::new(),
-        note,
-    });
+    let proxy = Proxy::new(&first.config, folder, note);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = LocalSet::new().block_on(&runtime, async {
         let rtsp = first.config.rtsp_listen;

@@ -77,7 +77,7 @@ pub(super) fn listen(proxy: &Rc<Proxy>, address: SocketAddr) -> Result<()> {
     Ok(())
 }
 
-struct Connection {
+pub(super) struct Connection {
     proxy: Rc<Proxy>,
     writer: Writer,
     local: Option<SocketAddr>,
@@ -113,15 +113,7 @@ impl Drop for Session {
 async fn serve(proxy: Rc<Proxy>, stream: TcpStream, peer: SocketAddr, place: Place) {
     let local = stream.local_addr().ok();
     let ((mut reader, writer), mut place) = (rtsp::split(stream, MAX_REQUEST), Some(place));
-    let mut connection = Connection {
-        proxy,
-        writer,
-        local,
-        peer,
-        challenge: Challenge::new(),
-        wrong_logins: 0,
-        session: None,
-    };
+    let mut connection = Connection::new(proxy, writer, local, peer);
     let mut deadline = Instant::now() + GREETING;
     while Instant::now() < deadline
         && !connection.writer.is_closed()
@@ -134,18 +126,8 @@ async fn serve(proxy: Rc<Proxy>, stream: TcpStream, peer: SocketAddr, place: Pla
         }
         match message {
             Ok(Ok(Message::Request(request))) => {
-                let (response, body) = connection
-                    .answer(&request)
-                    .await
-                    .unwrap_or_else(|status| (connection.refusal(status), Vec::new()));
-                if !connection.writer.send(
-                    response
-                        .header(
-                            headers::CSEQ,
-                            header(&request, &headers::CSEQ).replace(char::is_control, ""),
-                        )
-                        .build(body),
-                ) {
+                let response = connection.respond(&request).await;
+                if !connection.writer.send(response) {
                     break;
                 }
             }
@@ -192,6 +174,23 @@ fn ok() -> ResponseBuilder {
 }
 
 impl Connection {
+    pub fn new(
+        proxy: Rc<Proxy>,
+        writer: Writer,
+        local: Option<SocketAddr>,
+        peer: SocketAddr,
+    ) -> Self {
+        let challenge = Challenge::new();
+        Self { proxy, writer, local, peer, challenge, wrong_logins: 0, session: None }
+    }
+
+    pub async fn respond(&mut self, request: &Request<Vec<u8>>) -> Response<Vec<u8>> {
+        let answer = self.answer(request).await;
+        let (response, body) = answer.unwrap_or_else(|status| (self.refusal(status), Vec::new()));
+        let sequence = header(request, &headers::CSEQ).replace(char::is_control, "");
+        response.header(headers::CSEQ, sequence).build(body)
+    }
+
     fn refusal(&self, status: StatusCode) -> ResponseBuilder {
         let response = Response::builder(Version::V1_0, status);
         if status == StatusCode::Unauthorized {

@@ -78,6 +78,11 @@ impl Reader {
 }
 
 impl Writer {
+    #[cfg(any(test, fuzzing))]
+    pub fn closed() -> Self {
+        Self { queue: mpsc::unbounded_channel().0, backlog: Rc::default() }
+    }
+
     pub fn send(&self, message: impl Into<Message>) -> bool {
         let mut bytes = Vec::new();
         message.into().write(&mut bytes).is_ok() && self.put(bytes, MAX_BACKLOG)

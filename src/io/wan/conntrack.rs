@@ -26,7 +26,7 @@ const ICMPV6_ID: i32 = 7;
 
 /// A connection, as its packets arrive from the link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Tuple {
+pub(crate) struct Tuple {
     pub remote: IpAddr,
     pub local: IpAddr,
     pub protocol: u8,
@@ -34,7 +34,7 @@ pub(super) struct Tuple {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Detail {
+pub(crate) enum Detail {
     None,
     Ports { remote: u16, local: u16 },
     Echo { kind: u8, id: u16 },
@@ -108,7 +108,7 @@ fn put_protocol<'a>(request: &'a mut Request, tuple: &Tuple) -> &'a mut Request 
     }
 }
 
-fn source(answer: &[u8], tuple: i32) -> Option<IpAddr> {
+pub(crate) fn source(answer: &[u8], tuple: i32) -> Option<IpAddr> {
     let addresses = find(find(answer.get(HEADERS..)?, tuple)?, TUPLE_IP)?;
     match find(addresses, V4_SOURCE) {
         Some(v4) => array::<4>(v4, 0).map(IpAddr::from),

@@ -66,7 +66,7 @@ impl Hosts {
     }
 }
 
-fn tuple(frame: &Frame, ip: &Ip, bytes: &[u8], direction: Direction) -> Option<Tuple> {
+pub(crate) fn tuple(frame: &Frame, ip: &Ip, bytes: &[u8], direction: Direction) -> Option<Tuple> {
     let is_up = direction == Direction::Up;
     let detail = match (ip.ports(bytes), ECHOES.iter().find(|echo| echo.0 == ip.protocol)) {
         (Some((local, remote)), _) if is_up => Detail::Ports { remote, local },

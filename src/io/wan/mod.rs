@@ -5,9 +5,9 @@
 //! to descriptors and goes with the process. The programs also hold a lease that the packet loop
 //! must renew, so a loop that hangs lets traffic pass as well.
 
-mod conntrack;
+pub(super) mod conntrack;
 mod device;
-mod hosts;
+pub(super) mod hosts;
 mod program;
 mod removal;
 

@@ -5,7 +5,7 @@ use crate::wire::array;
 const MAGIC: u16 = 0xeb9f;
 const KIND_FUNC: u32 = 12;
 
-pub(super) fn function_id(btf: &[u8], name: &str) -> Option<u32> {
+pub(crate) fn function_id(btf: &[u8], name: &str) -> Option<u32> {
     let word = |at: usize| array(btf, at).map(|bytes| u32::from_ne_bytes(bytes) as usize);
     if array(btf, 0).map(u16::from_ne_bytes) != Some(MAGIC) {
         return None;

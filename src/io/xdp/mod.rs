@@ -1,7 +1,7 @@
 //! The AF_XDP back end. Frames are copied out of its memory at once, so a long queue in the router
 //! never leaves the driver without buffers.
 
-mod btf;
+pub(super) mod btf;
 mod port;
 mod program;
 mod queue;

@@ -141,7 +141,7 @@ pub(crate) fn load(path: &Path) -> Result<Vec<Arc<Trace>>, String> {
     Ok(traces.into_iter().map(Arc::new).collect())
 }
 
-fn parse(bytes: &[u8]) -> Result<Vec<Trace>, FileError> {
+pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Trace>, FileError> {
     if bytes.len() as u64 > MAX_FILE {
         return Err(FileError::new(format!("it is over {} MiB: cut it", MAX_FILE >> 20)));
     }

@@ -17,7 +17,7 @@ mod setup;
 mod source;
 mod speed;
 mod stations;
-mod tfrc;
+pub(crate) mod tfrc;
 mod viewer;
 mod virtual_run;
 

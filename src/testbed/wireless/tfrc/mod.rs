@@ -14,7 +14,7 @@ use crate::wire::be32;
 
 /// What a data packet says (3.2.1). It is as long as the RTP header, whose place it takes.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Header {
+pub(crate) struct Header {
     sequence: u32,
     /// The sender's clock, in microseconds. It wraps.
     stamp: u32,
@@ -24,7 +24,7 @@ pub(super) struct Header {
 
 /// What a feedback packet says (3.2.2).
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Feedback {
+pub(crate) struct Feedback {
     /// Of the newest data packet, and how long ago that came.
     stamp: u32,
     held: Span,
