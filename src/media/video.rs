@@ -143,6 +143,9 @@ impl Description {
                 "list each layer once, in rising order from [0, 0, 0], with indices below 255"
                     .into()
             })?;
+            ensure(entry.rating <= WORST, Place::Layer(at), || {
+                "a rating lies from 0, the best, to 1".into()
+            })?;
         }
         for (at, piece) in pieces.iter().enumerate() {
             let (place, count) = (Place::Piece(at), piece.bytes.len());
@@ -222,7 +225,15 @@ impl Video {
     /// Reads a description as it travels.
     pub fn decode(encoded: &[u8]) -> Result<Self, Flaw> {
         match postcard::from_bytes(encoded) {
-            Ok((VERSION, description)) => Self::new(description),
+            Ok((VERSION, description)) => {
+                // Other bytes for the same fields would have another id than the one asked for.
+                let video = Self::new(description)?;
+                ensure(video.encoded == encoded, Place::Whole, || {
+                    "its description has bytes that `swarm pack` does not write: pack it again"
+                        .into()
+                })?;
+                Ok(video)
+            }
             _ => Err(Flaw {
                 place: Place::Whole,
                 cause: "it was packed by a later layergate: upgrade this one".into(),

@@ -57,3 +57,17 @@ fn a_wrong_manifest_is_refused_with_its_line_and_cause() {
         assert!(found.starts_with(error), "{found}");
     }
 }
+
+#[test]
+fn a_description_that_no_manifest_could_give_is_refused() {
+    let encoded = Manifest::parse(VERSION_1).unwrap().video.encoded;
+    assert!(Video::decode(&encoded).is_ok());
+    // A byte after the end, the count of layers in two bytes, and a rating of 1.6264.
+    for (place, bytes) in
+        [(encoded.len()..encoded.len(), &[0][..]), (1..2, &[0x81, 0]), (10..11, &[0x7f])]
+    {
+        let mut changed = encoded.clone();
+        changed.splice(place, bytes.iter().copied());
+        assert!(Video::decode(&changed).is_err(), "{bytes:?}");
+    }
+}
