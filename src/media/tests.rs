@@ -3,6 +3,7 @@
 use super::annex_b::BitstreamError;
 use super::assembly::Assembly;
 use super::packing;
+use super::playout::Playout;
 use super::stretch::Stretches;
 use super::summary::Summary;
 use crate::units::Time;
@@ -148,4 +149,11 @@ fn on_demand_a_hole_holds_the_stream_only_until_a_later_stretch_is_whole() {
         }
     }
     assert_eq!(assembly.pop(late), Some(stream(4, |n| (n < 4).then_some(false))));
+}
+
+#[test]
+fn a_unit_that_is_only_padding_gives_no_payload() {
+    let stream = [&picture(0, true, false)[..], &[0, 0, 1, 0, 0, 0]].concat();
+    let frame = Playout::open(&stream[..], 2.0).unwrap().next_frame().unwrap().unwrap();
+    assert_eq!(Vec::from_iter(frame.payloads.iter().map(Vec::len)), [4, 703]);
 }

@@ -83,6 +83,7 @@ impl LayerReader for Reader {
 /// The payloads of at most `limit` bytes that carry a unit.
 pub(crate) fn payloads(unit: &[u8], limit: usize) -> Vec<Vec<u8>> {
     match unit {
+        [] => Vec::new(),
         [first, rest @ ..] if unit.len() > limit => {
             fragments(&[first & 0xe0 | FRAGMENT], first & 0x1f, rest, limit)
         }
