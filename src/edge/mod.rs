@@ -187,7 +187,11 @@ impl Edge {
         if rtp::is_rtcp(bytes) {
             return stream.hear(now, track, from, bytes);
         }
-        let Some(rtp) = Rtp::parse(bytes).filter(|_| bytes.len() <= MAX_PACKET) else {
+        let is_usable = |rtp: &Rtp| {
+            let clashes = track == Track::Video && rtp::clashes_with_rtcp(rtp.header.payload_type);
+            bytes.len() <= MAX_PACKET && !clashes
+        };
+        let Some(rtp) = Rtp::parse(bytes).filter(is_usable) else {
             stream.intake.unreadable += 1;
             return false;
         };

@@ -655,3 +655,15 @@ fn a_parameter_set_from_the_description_joins_those_in_the_stream() {
         [7, 8, 8, 5]
     );
 }
+
+#[test]
+fn video_that_a_marker_would_turn_into_rtcp_is_unreadable() {
+    // RFC 5761, section 4.
+    for (payload_type, sent) in [(63, 3), (64, 0), (95, 0), (96, 3)] {
+        let mut rig = Rig::new(Codec::Vp8);
+        rig.header.payload_type = payload_type;
+        rig.play(1, vp8(1));
+        rig.wait(1000);
+        assert_eq!(rig.heard.video.len(), sent, "{payload_type}");
+    }
+}

@@ -30,6 +30,11 @@ pub(crate) fn is_rtcp(bytes: &[u8]) -> bool {
     matches!(bytes, [0x80..=0xbf, 192..=223, ..])
 }
 
+/// Whether a packet of this payload type would be taken for RTCP once it has the marker.
+pub(crate) fn clashes_with_rtcp(payload_type: u8) -> bool {
+    is_rtcp(&[0x80, 0x80 | payload_type])
+}
+
 impl<'a> Rtp<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         Self::parse_clear(bytes)?.without_padding()
@@ -86,7 +91,10 @@ impl<'a> Rtp<'a> {
         std::iter::from_fn(move || {
             rest = &rest[rest.iter().position(|&byte| byte != 0)?..];
             let (id, len, at) = match form {
-                ONE_BYTE_FORM if rest[0] >> 4 != 15 => (rest[0] >> 4, Some((rest[0] & 15) + 1), 1),
+                // The ids 0 and 15 end the list (section 4.2).
+                ONE_BYTE_FORM if (1..15).contains(&(rest[0] >> 4)) => {
+                    (rest[0] >> 4, Some((rest[0] & 15) + 1), 1)
+                }
                 _ if form & 0xfff0 == TWO_BYTE_FORM => (rest[0], rest.get(1).copied(), 2),
                 _ => return None,
             };
@@ -143,5 +151,14 @@ mod tests {
         rtp.header.emit(Some((13, &[7, 8, 9])), &mut out);
         assert_eq!(out[12..], [0x10, 0, 0, 2, 13, 3, 7, 8, 9, 0, 0, 0]);
         assert!((0..25).all(|len| Rtp::parse(&bytes[..len]).is_none()));
+    }
+
+    #[test]
+    fn the_ids_0_and_15_end_the_extensions() {
+        for end in [0x01, 0xf1] {
+            let extensions = [0xbe, 0xde, 0, 2, 0x10, 7, end, 9, 9, 0x20, 8, 0];
+            let bytes = [&[0x90, 96][..], &[0; 10], &extensions].concat();
+            assert!(Rtp::parse(&bytes).unwrap().extensions().eq([(1, &[7][..])]));
+        }
     }
 }
