@@ -1,10 +1,13 @@
 //! Session descriptions (RFC 8866): those that the proxy gives players, and those of its sources.
 
+mod sections;
+
 use std::fmt::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use base64::Engine;
 
+use self::sections::Section;
 use super::codec::{Codec, Marking};
 
 const DEPENDENCY_DESCRIPTOR: &str =
@@ -47,38 +50,30 @@ pub(crate) struct Payload {
 
 /// The codec of an encoding like `VP8/90000`.
 fn codec_of(encoding: &str) -> Option<Codec> {
-    let name = encoding.split('/').next()?.trim_end_matches("-SVC");
-    Codec::NAMES.iter().find(|known| known.0.eq_ignore_ascii_case(name)).map(|known| known.1)
+    let name = encoding.split('/').next()?.trim().to_ascii_lowercase();
+    Codec::NAMES.iter().find(|known| known.0 == name.trim_end_matches("-svc")).map(|known| known.1)
 }
 
 /// Every payload type in a description.
 pub(crate) fn payloads(text: &str) -> Result<Vec<Payload>, String> {
-    let session = sdp_types::Session::parse(text.as_bytes())
-        .map_err(|error| format!("this is no session description ({error})"))?;
-    let mut payloads = Vec::new();
-    for media in &session.medias {
-        // Each such attribute is a number, perhaps with a direction, and what that stands for.
-        let numbered = |name: &'static str| {
-            let all = media.attributes.iter().chain(&session.attributes);
-            all.filter(move |a| a.attribute == name).filter_map(|a| {
-                let (number, rest) = a.value.as_deref()?.trim().split_once(' ')?;
-                Some((number.split('/').next()?.parse::<u8>().ok()?, rest.trim()))
-            })
-        };
-        let markings = numbered("extmap").filter_map(|(id, uri)| Some((Marking::of_uri(uri)?, id)));
+    let (session, medias) = sections::read(text)
+        .ok_or("this is no session description: give one with a line v=0 and a line m=")?;
+    let marking_in = |section: &Section| {
+        let markings = section.numbered("extmap");
+        let known = markings.filter_map(|(id, uri)| Some((Marking::of_uri(uri)?, id)));
+        known.min_by_key(|&(marking, _)| marking as u8)
+    };
+    let (shared, mut payloads) = (marking_in(&session), Vec::new());
+    for media in &medias {
+        let markings = marking_in(media).into_iter().chain(shared);
         let marking = markings.min_by_key(|&(marking, _)| marking as u8);
-        let listed = |number: &u8| media.fmt.split_whitespace().any(|f| f.parse() == Ok(*number));
-        payloads.extend(
-            (0..128).filter(listed).map(|payload_type| Payload {
-                payload_type,
-                is_audio: media.media == "audio",
-                is_encrypted: media.proto.contains("SAVP"),
-                codec: numbered("rtpmap")
-                    .find(|map| map.0 == payload_type)
-                    .and_then(|map| codec_of(map.1)),
-                marking,
-            }),
-        );
+        payloads.extend(media.payload_types.iter().map(|&payload_type| Payload {
+            payload_type,
+            is_audio: media.is("audio"),
+            is_encrypted: media.is_encrypted,
+            codec: media.of("rtpmap", payload_type).and_then(codec_of),
+            marking,
+        }));
     }
     Ok(payloads)
 }
@@ -142,36 +137,20 @@ impl Description {
 impl Offer {
     /// Takes the first video in a known codec, and the first audio.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
-        let session = sdp_types::Session::parse(bytes)
-            .map_err(|error| format!("its description cannot be read ({error})"))?;
-        let value = |attributes: &[sdp_types::Attribute], name: &str, prefix: &str| {
-            let mut values = attributes
-                .iter()
-                .filter(|a| a.attribute == name)
-                .filter_map(|a| a.value.as_deref());
-            values
-                .find_map(|value| value.strip_prefix(prefix))
-                .map(|rest| rest.trim().replace(char::is_control, ""))
-        };
+        let text = String::from_utf8_lossy(bytes);
+        let (session, medias) = sections::read(&text).ok_or("it gives no session description")?;
+        let plain = |value: Option<&str>| Some(value?.replace(char::is_control, "").trim().into());
+        let control = |section: &Section| plain(section.values("control").next());
         let formats = |kind: &'static str| {
-            session.medias.iter().filter(move |media| media.media == kind).flat_map(move |media| {
-                media
-                    .fmt
-                    .split_whitespace()
-                    .filter_map(|format| format.parse::<u8>().ok().filter(|&t| t < 128))
-                    .map(move |payload_type| {
-                        let [encoding, parameters] = ["rtpmap", "fmtp"].map(|name| {
-                            value(&media.attributes, name, &format!("{payload_type} "))
-                        });
-                        (
-                            payload_type,
-                            encoding,
-                            parameters,
-                            value(&media.attributes, "control", ""),
-                        )
-                    })
+            medias.iter().filter(|media| media.is(kind)).flat_map(|media| {
+                media.payload_types.iter().map(|&payload_type| {
+                    let [encoding, parameters]: [Option<String>; 2] =
+                        ["rtpmap", "fmtp"].map(|name| plain(media.of(name, payload_type)));
+                    (payload_type, encoding, parameters.filter(|it| !it.is_empty()), control(media))
+                })
             })
         };
+
         let video = formats("video").find_map(|(payload_type, encoding, parameters, control)| {
             Some((payload_type, codec_of(&encoding?)?, parameters, control))
         });
@@ -203,11 +182,39 @@ impl Offer {
         Ok(Self {
             description: Description { codec, payload_type, descriptor_id: None, audio },
             parameter_sets: sets.flat_map(|(_, sets)| sets.split(',')).filter_map(decode).collect(),
-            controls: [
-                value(&session.attributes, "control", ""),
-                video_control,
-                audio_control.flatten(),
-            ],
+            controls: [control(&session), video_control, audio_control.flatten()],
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fault_in_a_line_that_is_of_no_use_does_no_harm() {
+        // As cameras are reported to write them.
+        let lines: [&[u8]; 6] = [
+            b"o=- 1001 1 IN ",
+            b"o=- 1001 1 IN IP4",
+            b"c=IN 192.168.4.27",
+            b"b=AS:fast",
+            b"s=caf\xe9",
+            b"m=application -1353744643 RTP/AVP 107",
+        ];
+        let video = b"\r\nm=video -1 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:one\0\r\n\0";
+        for line in lines {
+            let text = [b"v=0\r\n", line, video].concat();
+            let Offer { description, controls, .. } = Offer::parse(&text).unwrap();
+            assert_eq!((description.codec, description.payload_type), (Codec::H264, 96));
+            assert_eq!(controls[1].as_deref(), Some("one"));
+            let payloads = payloads(&String::from_utf8_lossy(&text)).unwrap();
+            assert_eq!(payloads.last().unwrap().codec, Some(Codec::H264));
+        }
+    }
+
+    #[test]
+    fn an_error_quotes_nothing_of_a_camera_s() {
+        assert!(!Offer::parse(b"v=\x1b[2J\r\n").unwrap_err().contains('\x1b'));
     }
 }
