@@ -126,6 +126,10 @@ impl<P: Packet> Router<P> {
     /// The next packet that may leave by `now`. Call it until it gives none.
     #[inline]
     pub fn dequeue(&mut self, now: Duration) -> Option<P> {
+        if self.is_empty() {
+            // The time since the last call was idle, and no stall to make up for.
+            self.shaper.rest(self.now);
+        }
         let now = self.advance(now.into());
         if now < self.shaper.next().max(self.retry_at) {
             return None;

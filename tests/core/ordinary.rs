@@ -134,3 +134,17 @@ fn an_endless_supply_of_new_flows_or_hosts_does_not_starve_an_old_one() {
         assert!(outcome.frames.last().unwrap().0 < 12.6);
     }
 }
+
+#[test]
+fn a_look_at_an_idle_link_earns_no_burst() {
+    use std::time::Duration;
+
+    // A frame takes 1 ms, and an idle link saves up half of that.
+    let (mut router, frame) = (layergate::Router::new(config(8000, "default")), vec![0u8; 1000]);
+    router.enqueue(Duration::ZERO, frame.clone());
+    assert!(router.dequeue(Duration::ZERO).is_some());
+    let later = Duration::from_secs(1);
+    assert!(router.dequeue(later).is_none());
+    (0..30).for_each(|_| router.enqueue(later, frame.clone()));
+    assert_eq!(std::iter::from_fn(|| router.dequeue(later)).count(), 1);
+}
