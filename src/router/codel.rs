@@ -2,7 +2,7 @@
 
 use super::Packet;
 use super::stats::DropReason;
-use super::store::{Packets, Queue, Slot};
+use super::store::{Packets, Queue, Slot, Ticket};
 use crate::units::{Span, Time};
 use crate::wire::frame::FULL_FRAME;
 
@@ -22,30 +22,10 @@ pub(super) struct Codel {
     count_at_start: u32,
 }
 
-pub(super) enum Verdict {
-    Pass,
-    /// A mark if the packet takes one, or else a drop.
-    Signal,
-    Drop,
-}
-
-impl Verdict {
-    /// The packet, if it survives.
-    #[inline(always)]
-    pub fn carry_out<P: Packet>(self, slot: Slot, packets: &mut Packets<P>) -> Option<Slot> {
-        match self {
-            Self::Pass => Some(slot),
-            Self::Signal if packets.mark(&slot) => Some(slot),
-            Self::Signal | Self::Drop => {
-                packets.discard(slot, DropReason::QueueDelay);
-                None
-            }
-        }
-    }
-}
-
 impl Codel {
-    /// Takes the next packet that survives.
+    /// Takes the next packet that survives. Under congestion, one that has waited longer than
+    /// `patience`, or four times that if it is spared or its queue is short, does not: CoDel alone
+    /// is too gentle for a sender that ignores it.
     #[inline(always)]
     pub fn pop<P: Packet>(
         &mut self,
@@ -57,34 +37,17 @@ impl Codel {
     ) -> Option<Slot> {
         loop {
             let slot = packets.pop(queue)?;
-            let waited = now - packets.ticket(&slot).arrived;
-            let verdict = self.judge(now, congested, patience, waited, queue.bytes);
-            if let Some(slot) = verdict.carry_out(slot, packets) {
+            let &Ticket { arrived, is_spared, .. } = packets.ticket(&slot);
+            let waited = now - arrived;
+            let over = waited >= TARGET && queue.bytes >= SHORT_QUEUE;
+            let limit =
+                patience.map(|patience| if over && !is_spared { patience } else { patience * 4 });
+            let overdue = congested && limit.is_some_and(|limit| waited > limit);
+            if !overdue && (is_spared || !self.signals(now, over, congested) || packets.mark(&slot))
+            {
                 return Some(slot);
             }
-        }
-    }
-
-    /// Judges a packet that has so many bytes `behind` it. Under congestion, one that has waited
-    /// longer than `patience`, or four times that in a short queue, is dropped: CoDel alone is too
-    /// gentle for a sender that ignores it.
-    #[inline(always)]
-    pub fn judge(
-        &mut self,
-        now: Time,
-        congested: bool,
-        patience: Option<Span>,
-        waited: Span,
-        behind: u64,
-    ) -> Verdict {
-        let over = waited >= TARGET && behind >= SHORT_QUEUE;
-        let limit = patience.map(|patience| if over { patience } else { patience * 4 });
-        if congested && limit.is_some_and(|limit| waited > limit) {
-            Verdict::Drop
-        } else if self.signals(now, over, congested) {
-            Verdict::Signal
-        } else {
-            Verdict::Pass
+            packets.discard(slot, DropReason::QueueDelay);
         }
     }
 

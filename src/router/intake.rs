@@ -80,7 +80,7 @@ impl<P: Packet> Router<P> {
         };
         let (_, in_line) = self.look_ahead(now);
         let slot =
-            self.hold(packet, label.ip_at, piece.layer.map_or(Tally::OTHER_MEDIA, Tally::of));
+            self.hold(packet, Some(label), piece.layer.map_or(Tally::OTHER_MEDIA, Tally::of));
         if in_line && let Some(reason) = self.blocks.pass_rtp(now, id, piece) {
             return self.packets.discard(slot, reason);
         }
@@ -108,15 +108,17 @@ impl<P: Packet> Router<P> {
     }
 
     #[inline(always)]
-    fn hold(&mut self, packet: P, ip_at: Option<u8>, tally: Tally) -> Slot {
+    fn hold(&mut self, packet: P, label: Option<&Label>, tally: Tally) -> Slot {
         self.serial += 1;
         let ticket = Ticket {
             serial: self.serial,
             arrived: self.now,
             len: wire_len(&packet),
             memory: packet.memory().clamp(LEAST_MEMORY as usize, MEMORY_LIMIT as usize) as u32,
-            ip_at,
+            ip_at: label.and_then(|label| label.ip_at),
             tally,
+            is_spared: label
+                .is_some_and(|label| matches!(label.kind, Kind::Call { is_spared: true, .. })),
         };
         self.congestion.count_offered(ticket.len);
         self.packets.hold(packet, ticket)
@@ -139,7 +141,7 @@ impl<P: Packet> Router<P> {
     fn sort(&mut self, now: Time, packet: P, label: &Label) {
         let (backlog, in_line) = self.look_ahead(now);
         let (queue, tally) = self.choose(now, label, wire_len(&packet), in_line);
-        let slot = self.hold(packet, label.ip_at, tally);
+        let slot = self.hold(packet, Some(label), tally);
         if let Target::Nowhere(reason) = queue {
             return self.packets.discard(slot, reason);
         }
@@ -175,6 +177,9 @@ impl<P: Packet> Router<P> {
         const PLAIN: Target = Target::Ordinary { leaving: None };
         match &label.kind {
             Kind::Ordinary => return (PLAIN, Tally::ORDINARY),
+            Kind::Call { layer, .. } => {
+                return (PLAIN, layer.map_or(Tally::OTHER_MEDIA, Tally::of));
+            }
             Kind::OrdinaryTcp { has_data } => {
                 let target = match self.blocks.waiting_connection(label.flow) {
                     Some(id) if !has_data => Target::Connection(id, None),

@@ -42,8 +42,6 @@ pub(super) enum Part {
     /// It is late, resent or padding. It never passes if this frame was dropped, and otherwise
     /// has a life of its own.
     Again(Option<u16>),
-    /// Any packet of a call that is protected as a whole.
-    Unshed { is_video: bool },
 }
 
 /// A frame, which is one layer of one picture, and what it needs.
@@ -74,7 +72,6 @@ impl Piece {
         let (life, quality) = match self.part {
             // Due at once, so that it goes before the base layer, whose P is the same.
             Part::Urgent => return Claim::live(now, Time::default(), u16::MAX),
-            Part::Unshed { .. } => return Claim::lasting(u16::MAX),
             Part::Kept => (BASE_LIFE, u16::MAX),
             Part::First(frame) if frame.key => (LONGEST_LIFE, self.quality),
             Part::First(_) | Part::More(_) | Part::Again(_) => {

@@ -2,7 +2,7 @@
 //! rate advice for QUIC.
 
 use super::classify::{Kind, Label};
-use super::piece::{Part, Piece};
+use super::piece::Part;
 use super::{Config, Packet};
 use crate::units::Span;
 use crate::wire::{dscp, scone};
@@ -41,10 +41,10 @@ impl Signals {
 fn code_point(kind: &Kind) -> Option<u8> {
     let (quality, lowest) = match kind {
         Kind::Ordinary | Kind::OrdinaryTcp { .. } => return None,
-        Kind::Rtp(Piece { part: Part::Urgent | Part::Unshed { is_video: false }, .. }) => {
-            return Some(dscp::EF);
-        }
+        Kind::Rtp(piece) if matches!(piece.part, Part::Urgent) => return Some(dscp::EF),
         Kind::Rtp(piece) => (piece.quality, dscp::AF43),
+        Kind::Call { is_spared: true, .. } => return Some(dscp::EF),
+        Kind::Call { quality, .. } => (*quality, dscp::AF43),
         Kind::Segment(mark) => (mark.claim.quality(), dscp::AF43),
         Kind::Ruled { priority, .. } => (*priority, dscp::AF43),
         Kind::Datagram { header, .. } => (header.quality_priority, dscp::BEST_EFFORT),

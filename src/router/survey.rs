@@ -90,7 +90,11 @@ impl Survey {
             Kind::Rtp(piece @ Piece { layer: Some(layer), ssrc, .. }) if !is_resent(ssrc) => {
                 (Some(ssrc), Mark { claim: piece.claim(now), layer })
             }
-            Kind::Ordinary | Kind::OrdinaryTcp { .. } | Kind::Ruled { .. } | Kind::Rtp(_) => return,
+            Kind::Ordinary
+            | Kind::OrdinaryTcp { .. }
+            | Kind::Ruled { .. }
+            | Kind::Rtp(_)
+            | Kind::Call { .. } => return,
             Kind::Datagram { header, .. } => (
                 Some(header.stream),
                 Mark { claim: self.appraiser.claim(now, &header), layer: header.layer },

@@ -35,6 +35,14 @@ pub(crate) fn clashes_with_rtcp(payload_type: u8) -> bool {
     is_rtcp(&[0x80, 0x80 | payload_type])
 }
 
+/// Whether the bytes begin like RTP with extensions in one of the two forms.
+#[inline]
+pub(crate) fn has_known_extensions(bytes: &[u8]) -> bool {
+    let &[first @ (0x90..=0x9f | 0xb0..=0xbf), ..] = bytes else { return false };
+    be16(bytes, HEADER + 4 * usize::from(first & 0x0f))
+        .is_some_and(|form| form == ONE_BYTE_FORM || form & 0xfff0 == TWO_BYTE_FORM)
+}
+
 impl<'a> Rtp<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         Self::parse_clear(bytes)?.without_padding()

@@ -195,19 +195,31 @@ fn a_detected_call_goes_before_its_host_s_downloads_and_takes_nothing_from_other
         assert!(of_type(&through(1, policy, "1050kbit"), 96).count() < 500);
     }
     assert!(through(2, "", "1mbit") == through(2, "allocation = 'fair'", "1mbit"));
+    // Whatever the policy keeps for the downloads, the call has its share as one flow of five.
+    let call_bytes = |policy| of_type(&through(1, policy, "1mbit"), 96).count() as f64;
+    assert!(call_bytes("ordinary-share = 1") > 0.95 * call_bytes("allocation = 'fair'"));
 }
 
 #[test]
 fn a_detected_call_over_its_share_keeps_its_order_and_its_audio() {
-    let mut input = video("dependency-descriptor:3", 1);
+    // The router starts in mid-call, and finds the call at the key frame after 4 s.
+    let mut input = video("dependency-descriptor:3", 1).split_off(300);
     let audio = |n: u16| frames::udp(1, 5004, &rtp(111, n, n.into(), &[], &[0; 80]));
-    input.extend((1..500).map(|n| (f64::from(n) * 0.02 + 0.0105, audio(n))));
+    input.extend((201..500).map(|n| (f64::from(n) * 0.02 + 0.0105, audio(n))));
     input.sort_by(|a, b| a.0.total_cmp(&b.0));
     let out = replay(input.clone(), "", "--rate 500kbit");
-    assert_eq!(of_type(&out, 111).count(), 499);
-    assert!(of_type(&out, 96).count() < 900);
+    assert_eq!(of_type(&out, 111).count(), 299);
+    assert!(of_type(&out, 96).count() < 700);
     let mut sent = input.iter();
     assert!(out.iter().all(|(_, frame)| sent.any(|(_, sent)| sent == frame)));
+}
+
+#[test]
+fn a_data_channel_in_a_call_is_not_spared_like_its_audio() {
+    let channel = flood(1, |_| [&[23, 0xfe, 0xfd][..], &[0; 1100]].concat());
+    let input = [video("dependency-descriptor:3", 1), channel].concat();
+    let through = |policy| replay(input.clone(), policy, "--rate 900kbit");
+    assert!(through("") == through("allocation = 'fair'"));
 }
 
 #[test]

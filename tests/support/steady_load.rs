@@ -26,6 +26,13 @@ enum Kind {
     Ordinary,
 }
 
+/// Like an encrypted payload, it may start with any byte.
+fn noise(seed: u32) -> [u8; PAYLOAD] {
+    let mut payload = [0; PAYLOAD];
+    fastrand::Rng::with_seed(seed.into()).fill(&mut payload[..KEPT]);
+    payload
+}
+
 type Buffer = Box<[u8; KEPT]>;
 
 pub struct Load {
@@ -105,7 +112,7 @@ impl Load {
                 Kind::Live => {
                     frames::udp(source % hosts, stream as u16, &header.with_payload(PAYLOAD))
                 }
-                Kind::Ordinary => frames::udp(source % hosts, source as u16, &[0; PAYLOAD]),
+                Kind::Ordinary => frames::udp(source % hosts, source as u16, &noise(source)),
                 Kind::Tcp => frames::tcp(
                     source % hosts,
                     source as u16,

@@ -3,8 +3,6 @@
 //! The frame at the front is the stream's block: it is ranked by its P, and is dropped whole if it
 //! has not begun to leave when it expires. Upper layers expire sooner, so a growing queue loses them
 //! from the top down, and none holds up the layers behind it for long.
-//!
-//! A call that is not shed has one queue for all its streams, and CoDel like an ordinary flow.
 
 use std::collections::VecDeque;
 
@@ -12,8 +10,7 @@ use super::losses::Losses;
 use super::table::Transfer;
 use super::{Blocks, Id, Packet, Packets, Slot};
 use crate::router::claim::{Claim, Tier};
-use crate::router::codel::{Codel, Verdict};
-use crate::router::ordinary::PATIENCE;
+
 use crate::router::piece::{BASE_LIFE, LONGEST_LIFE, Part, Piece};
 use crate::router::stats::DropReason;
 use crate::router::store::{Key, Queue};
@@ -27,7 +24,7 @@ pub(super) struct Frames {
     /// One for each packet in the stream's queue.
     waiting: VecDeque<(Claim, Part)>,
     losses: Losses,
-    codel: Codel,
+
     /// Why the last frame to be dropped was. Its further packets count under the same.
     reason: Option<DropReason>,
 }
@@ -37,7 +34,6 @@ impl Frames {
     fn fault(&mut self, now: Time, claim: &Claim, part: &Part, expire: bool) -> Option<DropReason> {
         let waited = now - claim.seen;
         let (is_spoilt, is_late) = match part {
-            Part::Unshed { .. } => return None,
             Part::Urgent | Part::Kept => {
                 return (expire && waited > BASE_LIFE).then_some(DropReason::QueueDelay);
             }
@@ -69,13 +65,13 @@ impl Frames {
         self.reason = fault.or(self.reason);
     }
 
-    fn pop(&mut self, now: Time, fault: Option<DropReason>) -> Option<Part> {
-        let (_, part) = self.waiting.pop_front()?;
-        self.note(now, &part, fault);
+    fn pop(&mut self, now: Time, fault: Option<DropReason>) {
+        if let Some((_, part)) = self.waiting.pop_front() {
+            self.note(now, &part, fault);
+        }
         if self.waiting.is_empty() {
             self.waiting.shrink_to(KEPT_ROOM);
         }
-        Some(part)
     }
 }
 
@@ -144,36 +140,11 @@ impl Blocks {
             self.rank(now, id, packets);
             return None;
         }
-        let part = self.frames(id).pop(now, None);
+        self.frames(id).pop(now, None);
         let slot = self.drain(id, |transfer, _| packets.pop(&mut transfer.queue))?;
-        let slot = match part {
-            Some(Part::Unshed { is_video }) => self.control_delay(now, id, is_video, slot, packets),
-            _ => Some(slot),
-        };
-        if let Some(slot) = &slot {
-            self.ranking.charge(&mut self.tables, id, slot.len().into(), true);
-        }
+        self.ranking.charge(&mut self.tables, id, slot.len().into(), true);
         self.settle(now, id, packets);
-        slot
-    }
-
-    /// CoDel for a call that is not shed. Its signals fall on the video, which can answer them.
-    fn control_delay<P: Packet>(
-        &mut self,
-        now: Time,
-        id: Id<Transfer>,
-        is_video: bool,
-        slot: Slot,
-        packets: &mut Packets<P>,
-    ) -> Option<Slot> {
-        let (congested, behind) = (self.is_congested(), self.tables.transfers[id].queue.bytes);
-        let waited = now - packets.ticket(&slot).arrived;
-        let verdict = match is_video {
-            true => self.frames(id).codel.judge(now, congested, Some(PATIENCE), waited, behind),
-            false if congested && waited > LONGEST_LIFE => Verdict::Drop,
-            false => Verdict::Pass,
-        };
-        verdict.carry_out(slot, packets)
+        Some(slot)
     }
 
     /// Drops from the front what must not leave, and ranks the stream by what is there then.

@@ -19,9 +19,9 @@ use super::store::Key;
 use super::{Config, Direction, Packet, Policy, rule};
 use crate::units::Time;
 use crate::wire::block::{BlockHeader, HeaderError};
+use crate::wire::dscp;
 use crate::wire::frame::{self, Frame, Ip, Transport, UDP_HEADER, protocol};
 use crate::wire::layer::Layer;
-use crate::wire::{demux, dscp};
 
 /// Keeps an Ethernet type apart from an IP protocol of the same number in a flow's name.
 const NOT_IP: u32 = 1;
@@ -50,6 +50,13 @@ pub(super) enum Kind {
     Segment(Mark),
     /// A packet of video in RTP, or one that goes with it.
     Rtp(Piece),
+    /// A packet of a call that was detected, and is protected as a whole. Audio and short control
+    /// packets are spared.
+    Call {
+        layer: Option<Layer>,
+        quality: u16,
+        is_spared: bool,
+    },
     /// It would be ordinary, but for the policy's rule with this number.
     Ruled {
         number: u16,
@@ -58,9 +65,9 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    /// Whether it belongs to a call that was detected, and is protected as a whole.
-    pub fn is_unshed(&self) -> bool {
-        matches!(self, Self::Rtp(Piece { part: Part::Unshed { .. }, .. }))
+    #[inline]
+    pub fn is_call(&self) -> bool {
+        matches!(self, Self::Call { .. })
     }
 }
 
@@ -119,14 +126,18 @@ impl Classifier {
     ) -> Option<Label> {
         let frame = self.behind_nat(Frame::parse_plain(packet.bytes(), packet.framing())?, packet);
         let bytes = packet.bytes();
-        let is_call = || {
-            let ip = frame.ip.as_ref().filter(|ip| ip.protocol == protocol::UDP);
-            ip.and_then(|ip| demux::protocol(bytes.get(ip.payload.start + UDP_HEADER..)?)).is_some()
-        };
-        if self.is_thorough || (self.calls.is_some() && is_call()) {
+        if self.is_thorough {
             return None;
         }
-        Some(self.label_frame::<false>(now, bytes, &frame, stats))
+        let label = self.label_frame::<false>(now, bytes, &frame, stats);
+        if let (Kind::Ordinary, Some(calls), Some(ip)) = (&label.kind, &self.calls, &frame.ip)
+            && ip.protocol == protocol::UDP
+            && let Some(payload) = bytes.get(ip.payload.start + UDP_HEADER..)
+            && calls.may_concern(label.flow, payload)
+        {
+            return None;
+        }
+        Some(label)
     }
 
     pub fn label(&mut self, now: Time, packet: &impl Packet, stats: &mut Stats) -> Label {
@@ -198,12 +209,12 @@ impl Classifier {
         {
             let missing = ip.payload.len().saturating_sub(UDP_HEADER + bytes.len());
             let datagram = Datagram { flow, host, addresses: [inside, outside], bytes, missing };
-            kind = calls.read(now, &datagram).map_or(kind, Kind::Rtp);
+            kind = calls.read(now, &datagram).unwrap_or(kind);
         }
         if THOROUGH
             && self.reads_blocks
             && !self.rules.is_empty()
-            && (matches!(kind, Kind::Ordinary | Kind::OrdinaryTcp { .. }) || kind.is_unshed())
+            && (matches!(kind, Kind::Ordinary | Kind::OrdinaryTcp { .. }) || kind.is_call())
         {
             let is_trusted = self.trust.includes(move || frame::ip_address(source));
             let rule = self.rules.find(&Traits {
@@ -214,7 +225,7 @@ impl Classifier {
             });
             kind = match rule {
                 Some((number, Some(priority))) => Kind::Ruled { number, priority },
-                Some((_, None)) if kind.is_unshed() => Kind::Ordinary,
+                Some((_, None)) if kind.is_call() => Kind::Ordinary,
                 _ => kind,
             };
         }

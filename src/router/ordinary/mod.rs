@@ -4,14 +4,17 @@
 //! A host's RTP waits in `blocks`, but leaves in the host's turn here. So whatever a host calls
 //! video or audio, it gets what it would get without.
 
+mod host;
 mod round;
+
+use self::host::{Class, Host};
 
 use self::round::{Round, Step, Turn};
 use super::Packet;
 use super::blocks::Blocks;
 use super::classify::Label;
 use super::codel::Codel;
-use super::split::Balance;
+
 use super::stats::DropReason;
 use super::store::{Id, Key, Links, List, Packets, Queue, Slot, Table};
 use crate::units::{Span, Time};
@@ -31,25 +34,9 @@ struct Flow {
     host: Id<Host>,
     queue: Queue,
     turn: Turn,
+    /// Which of its host's rounds it is in.
+    is_call: bool,
     codel: Codel,
-}
-
-#[derive(Default)]
-struct Host {
-    round: Round<Flow>,
-    turn: Turn,
-    flows: u32,
-    memory: u32,
-    /// Its RTP has packets waiting, unless they have been dropped since.
-    has_rtp: bool,
-    balance: Balance,
-}
-
-impl Host {
-    #[inline]
-    fn is_waiting(&self) -> bool {
-        self.memory > 0 || self.has_rtp
-    }
 }
 
 #[derive(Default)]
@@ -82,12 +69,13 @@ impl Ordinary {
     }
 
     /// How many hosts are waiting, or none if all of them `have_media` as well: those do not
-    /// lose by their own priorities.
+    /// lose by their own priorities, unless they have RTP here.
     pub fn rivals(&self, have_media: impl Fn(Key) -> bool) -> usize {
         const SAMPLE: usize = 32;
         let hosts = self.round.iter(&self.host_links).take(SAMPLE);
         let mut waiting = hosts.filter(|&id| self.hosts[id].is_waiting());
-        let any = self.waiting_hosts > SAMPLE || waiting.any(|id| !have_media(self.hosts.key(id)));
+        let any = self.waiting_hosts > SAMPLE
+            || waiting.any(|id| self.hosts[id].has_rtp || !have_media(self.hosts.key(id)));
         if any { self.waiting_hosts } else { 0 }
     }
 
@@ -102,9 +90,14 @@ impl Ordinary {
         host.memory += more.memory;
         self.memory += more.memory;
         packets.append(&mut flow.queue, more);
-        if !flow.turn.in_round {
-            self.idle.remove(&mut self.flow_links, id);
-            host.round.join(&mut self.flow_links, id, &mut flow.turn);
+        let is_call = label.kind.is_call();
+        if !flow.turn.in_round || (is_call && !flow.is_call) {
+            match flow.turn.in_round {
+                true => host.round(false).leave(&mut self.flow_links, id, &mut flow.turn),
+                false => self.idle.remove(&mut self.flow_links, id),
+            }
+            flow.is_call = is_call;
+            host.round(is_call).join(&mut self.flow_links, id, &mut flow.turn);
         }
         if !host.turn.in_round {
             self.round.join(&mut self.host_links, flow.host, &mut host.turn);
@@ -140,29 +133,26 @@ impl Ordinary {
         })
     }
 
-    /// `rtp` is where the hosts' RTP waits, and the part of its host's turns that it is sure of.
+    /// The hosts' RTP waits in `blocks`. It and their calls are sure of `media_share` of their turns.
     #[inline]
     pub fn pop<P: Packet>(
         &mut self,
         now: Time,
         congested: bool,
-        (blocks, rtp_share): (&mut Blocks, f64),
+        (blocks, media_share): (&mut Blocks, f64),
         packets: &mut Packets<P>,
     ) -> Option<Slot> {
         while self.waiting_hosts > 0 {
             let id = self.next_host()?;
-            let Host { has_rtp, memory, balance, .. } = self.hosts[id];
-            let is_rtp = has_rtp && (memory == 0 || !balance.is_ordinary_turn());
-            let slot = match is_rtp {
-                true => self.pop_rtp(now, id, blocks, packets),
-                false => self.pop_flow(now, congested, id, packets),
+            let class = self.hosts[id].next_class();
+            let slot = match class {
+                Class::Rtp => self.pop_rtp(now, id, blocks, packets),
+                _ => self.pop_flow(now, congested, (id, class == Class::Calls), packets),
             };
             if let Some(slot) = slot {
-                let (len, host) = (slot.len(), &mut self.hosts[id]);
-                if has_rtp {
-                    host.balance.charge(!is_rtp, len, rtp_share);
-                }
-                self.round.charge(&mut host.turn, len);
+                let host = &mut self.hosts[id];
+                host.charge(class, slot.len(), media_share);
+                self.round.charge(&mut host.turn, slot.len());
                 return Some(slot);
             }
         }
@@ -174,15 +164,14 @@ impl Ordinary {
         &mut self,
         now: Time,
         congested: bool,
-        host: Id<Host>,
+        (host, is_call): (Id<Host>, bool),
         packets: &mut Packets<P>,
     ) -> Option<Slot> {
-        let id = self.next_flow(host)?;
+        let id = self.next_flow(host, is_call)?;
         let slot = self.drain(id, |flow| {
             flow.codel.pop(now, congested, Some(PATIENCE), &mut flow.queue, packets)
         })?;
-        let round = &mut self.hosts[host].round;
-        round.charge(&mut self.flows[id].turn, slot.len());
+        self.hosts[host].round(is_call).charge(&mut self.flows[id].turn, slot.len());
         if let Some(next) = self.flow_links.next(id) {
             packets.prefetch(&self.flows[next].queue);
         }
@@ -208,8 +197,7 @@ impl Ordinary {
         let goal = self.memory.saturating_sub(memory);
         let mut victims = std::mem::take(&mut self.victims);
         for host in self.round.iter(&self.host_links).map(|id| &self.hosts[id]) {
-            let flows =
-                host.round.iter(&self.flow_links).map(|id| (self.flows[id].queue.memory, id));
+            let flows = host.members(&self.flow_links).map(|id| (self.flows[id].queue.memory, id));
             let waiting = flows.filter(|&(memory, _)| memory > 0);
             victims.extend(waiting.map(|(memory, id)| ((!host.memory, !memory), id)));
         }
@@ -257,8 +245,8 @@ impl Ordinary {
     }
 
     #[inline]
-    fn next_flow(&mut self, host: Id<Host>) -> Option<Id<Flow>> {
-        let round = &mut self.hosts[host].round;
+    fn next_flow(&mut self, host: Id<Host>, is_call: bool) -> Option<Id<Flow>> {
+        let round = self.hosts[host].round(is_call);
         loop {
             let id = round.front()?;
             let flow = &mut self.flows[id];
@@ -285,19 +273,26 @@ impl Ordinary {
         }
         let host = self.host(host_key);
         self.hosts[host].flows += 1;
-        let flow =
-            Flow { host, queue: Queue::default(), turn: Turn::default(), codel: Codel::default() };
+        let flow = Flow {
+            host,
+            queue: Queue::default(),
+            turn: Turn::default(),
+            is_call: false,
+            codel: Codel::default(),
+        };
         let id = self.flows.insert(key, flow);
         self.idle.push(&mut self.flow_links, id);
         id
     }
 
     fn retire_empty_flows(&mut self, host: Id<Host>) {
-        self.hosts[host].round.expel(&mut self.flow_links, &mut self.idle, |id| {
-            let flow = &mut self.flows[id];
-            flow.turn.in_round = !flow.queue.is_empty();
-            flow.queue.is_empty()
-        });
+        for is_call in [false, true] {
+            self.hosts[host].round(is_call).expel(&mut self.flow_links, &mut self.idle, |id| {
+                let flow = &mut self.flows[id];
+                flow.turn.in_round = !flow.queue.is_empty();
+                flow.queue.is_empty()
+            });
+        }
     }
 
     /// Takes every empty flow and host out of its round, without waiting for its turn.

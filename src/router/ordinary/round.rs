@@ -15,6 +15,8 @@ const CROWDED: u32 = 32;
 pub(super) struct Turn {
     pub in_round: bool,
     has_been_in: bool,
+    is_newcomer: bool,
+
     credit: i64,
 }
 
@@ -24,11 +26,18 @@ pub(super) struct Round<T> {
     /// Bytes that newcomers have sent ahead of waiting regulars.
     lead: i64,
     crowd: u32,
+    members: u32,
 }
 
 impl<T> Default for Round<T> {
     fn default() -> Self {
-        Self { newcomers: List::default(), regulars: List::default(), lead: 0, crowd: 0 }
+        Self {
+            newcomers: List::default(),
+            regulars: List::default(),
+            lead: 0,
+            crowd: 0,
+            members: 0,
+        }
     }
 }
 
@@ -43,13 +52,24 @@ pub(super) enum Step {
 impl<T> Round<T> {
     #[inline]
     pub fn join(&mut self, links: &mut Links<T>, id: Id<T>, turn: &mut Turn) {
-        if turn.has_been_in && self.crowd > CROWDED {
-            self.regulars.push(links, id);
-        } else {
-            self.newcomers.push(links, id);
-            self.crowd += 1;
-        }
-        *turn = Turn { in_round: true, has_been_in: true, credit: QUANTUM };
+        let is_newcomer = !turn.has_been_in || self.crowd <= CROWDED;
+        if is_newcomer { &mut self.newcomers } else { &mut self.regulars }.push(links, id);
+        self.crowd += u32::from(is_newcomer);
+        self.members += 1;
+        *turn = Turn { in_round: true, has_been_in: true, is_newcomer, credit: QUANTUM };
+    }
+
+    #[inline]
+    pub fn leave(&mut self, links: &mut Links<T>, id: Id<T>, turn: &mut Turn) {
+        if turn.is_newcomer { &mut self.newcomers } else { &mut self.regulars }.remove(links, id);
+        self.crowd -= u32::from(turn.is_newcomer);
+        self.members -= 1;
+        turn.in_round = false;
+    }
+
+    #[inline]
+    pub fn members(&self) -> u32 {
+        self.members
     }
 
     #[inline]
@@ -89,21 +109,20 @@ impl<T> Round<T> {
         if turn.credit > 0 && waiting {
             return Step::Serve;
         }
-        let is_newcomer = self.is_newcomers_turn();
-        if !is_newcomer && turn.credit <= 0 {
-            turn.credit += QUANTUM;
-            self.regulars.rotate(links);
-            return Step::Passed;
-        }
-        self.crowd -= u32::from(is_newcomer);
-        if is_newcomer { &mut self.newcomers } else { &mut self.regulars }.remove(links, id);
-        if turn.credit <= 0 {
-            turn.credit += QUANTUM;
-        } else if !is_newcomer {
-            turn.in_round = false;
+        if !turn.is_newcomer && turn.credit > 0 {
+            self.leave(links, id, turn);
             return Step::Left;
         }
-        self.regulars.push(links, id);
+        if turn.credit <= 0 {
+            turn.credit += QUANTUM;
+        }
+        if std::mem::take(&mut turn.is_newcomer) {
+            self.crowd -= 1;
+            self.newcomers.remove(links, id);
+            self.regulars.push(links, id);
+        } else {
+            self.regulars.rotate(links);
+        }
         Step::Passed
     }
 
@@ -118,7 +137,9 @@ impl<T> Round<T> {
             let mut members = std::mem::take(list);
             while let Some(id) = members.front() {
                 members.remove(links, id);
-                if leaves(id) { &mut *out } else { &mut *list }.push(links, id);
+                let is_leaving = leaves(id);
+                self.members -= u32::from(is_leaving);
+                if is_leaving { &mut *out } else { &mut *list }.push(links, id);
             }
         }
         self.crowd = self.newcomers.iter(links).count() as u32;

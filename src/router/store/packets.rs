@@ -20,6 +20,8 @@ pub struct Ticket {
     pub memory: u32,
     pub ip_at: Option<u8>,
     pub tally: Tally,
+    /// CoDel's signals fall on other packets of its flow.
+    pub is_spared: bool,
 }
 
 /// A packet in the store. It has one owner, which must queue, release or discard it.

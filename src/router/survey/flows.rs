@@ -63,7 +63,7 @@ impl Flows {
             Kind::Segment(_) | Kind::Ruled { .. } => "ranked",
             Kind::Datagram { header, .. } if !header.expires => "ranked",
             Kind::Datagram { .. } => "shed",
-            Kind::Rtp(Piece { part: Part::Urgent | Part::Unshed { .. }, .. }) => "protected",
+            Kind::Rtp(Piece { part: Part::Urgent, .. }) | Kind::Call { .. } => "protected",
             Kind::Rtp(_) => "shed",
         };
         // Bytes that only look like RTP have a new SSRC in every packet, and would each get a row.
@@ -117,7 +117,7 @@ fn reason(policy: &Policy, packet: &Sighting, is_ordinary: bool, rtp: Option<Rtp
         }
         (Kind::Rtp(_), Some(_)) => "audio".into(),
         (Kind::Rtp(_), None) => "it shares its ports with video".into(),
-        _ if packet.label.kind.is_unshed() => "it shares its ports with video".into(),
+        _ if packet.label.kind.is_call() => "it shares its ports with video".into(),
         (_, Some(rtp)) if !rtp.has_sound_extensions() => return "a broken extension".into(),
         (_, Some(rtp)) => {
             let number = rtp.header.payload_type;

@@ -6,6 +6,7 @@
 mod source;
 
 use self::source::Source;
+use super::Kind;
 use crate::router::Policy;
 use crate::router::names::{Format, Names};
 use crate::router::piece::{Part, Piece};
@@ -14,7 +15,7 @@ use crate::router::store::{Key, KeyMap};
 use crate::units::{Span, Time};
 use crate::wire::codec::Marking;
 use crate::wire::demux::{self, Protocol};
-use crate::wire::rtp::Rtp;
+use crate::wire::rtp::{self, Rtp};
 
 const MAX_SOURCES: usize = 4096;
 const MAX_FOR_HOST: usize = 256;
@@ -52,20 +53,9 @@ pub(super) struct Calls {
     swept: Time,
 }
 
-/// A queue within a flow.
-enum Lane {
-    Urgent,
-    Stream(u32),
-    Unshed,
-}
-
-/// No block's name has the high bits.
-fn queue(flow: Key, lane: Lane) -> Key {
-    flow.and(match lane {
-        Lane::Urgent => 1 << 96,
-        Lane::Stream(ssrc) => 2 << 96 | u128::from(ssrc),
-        Lane::Unshed => 3 << 96,
-    })
+/// The key of a queue within `flow`. No block's name has the high bits.
+fn queue(flow: Key, ssrc: Option<u32>) -> Key {
+    flow.and(ssrc.map_or(1 << 96, |ssrc| 2 << 96 | u128::from(ssrc)))
 }
 
 impl Calls {
@@ -81,14 +71,24 @@ impl Calls {
         })
     }
 
+    /// False only if `read` would give nothing. Other UDP often starts like RTP or DTLS by chance.
+    #[inline(always)]
+    pub fn may_concern(&self, flow: Key, payload: &[u8]) -> bool {
+        let may_begin = match self.names.is_empty() {
+            true => rtp::has_known_extensions(payload),
+            false => demux::protocol(payload) == Some(Protocol::Rtp),
+        };
+        may_begin || self.calls.contains_key(&flow)
+    }
+
     /// `None` for ordinary traffic.
     #[inline(never)]
-    pub fn read(&mut self, now: Time, datagram: &Datagram) -> Option<Piece> {
+    pub fn read(&mut self, now: Time, datagram: &Datagram) -> Option<Kind> {
         let (flow, protocol) = (datagram.flow, demux::protocol(datagram.bytes)?);
         if now - self.swept >= SWEEP {
             self.sweep(now);
         }
-        let urgent = Piece::bare(queue(flow, Lane::Urgent), Part::Urgent);
+        let urgent = Piece::bare(queue(flow, None), Part::Urgent);
         let piece = if protocol == Protocol::Rtp {
             let rtp = Rtp::parse_clear(datagram.bytes).filter(Rtp::has_sound_extensions)?;
             self.read_rtp(now, datagram, &rtp, urgent)
@@ -99,12 +99,14 @@ impl Calls {
             || piece.is_some_and(|piece| piece.is_named)
             || !self.calls.get(&flow).is_some_and(Call::has_detected_video)
         {
-            return piece;
+            return piece.map(Kind::Rtp);
         }
-        // Audio stays in line with the video: a browser measures the delay over both together.
-        let is_video = !matches!(piece, Some(Piece { part: Part::Urgent, .. }));
-        let (queue, part) = (queue(flow, Lane::Unshed), Part::Unshed { is_video });
-        Some(Piece { queue, part, ..piece.unwrap_or(urgent) })
+        // A data channel is DTLS too, and must hear of congestion.
+        let is_spared = matches!(piece, Some(Piece { part: Part::Urgent, .. }))
+            && (protocol == Protocol::Rtp
+                || datagram.bytes.len() + datagram.missing <= LONGEST_AUDIO);
+        let Piece { layer, quality, .. } = piece.unwrap_or(urgent);
+        Some(Kind::Call { layer, quality, is_spared })
     }
 
     fn read_rtp(
@@ -117,7 +119,7 @@ impl Calls {
         let flow = datagram.flow;
         let format = self.names.find(rtp.header.payload_type, datagram.addresses);
         if format == Some(Format::Audio) {
-            return Some(urgent);
+            return Some(Piece { is_named: true, ..urgent });
         }
         let ssrc = rtp.header.ssrc;
         let sources = self.calls.get_mut(&flow).map_or(&mut [][..], |call| &mut call.sources);
@@ -154,7 +156,7 @@ impl Calls {
             return None;
         }
         let ssrc = rtp.header.ssrc;
-        let source = Source::new(now, queue(flow, Lane::Stream(ssrc)), ssrc, format, named)?;
+        let source = Source::new(now, queue(flow, Some(ssrc)), ssrc, format, named)?;
         self.sources += 1;
         *self.by_host.entry(host).or_default() += 1;
         let new = || Call { host, sources: Vec::with_capacity(1), bulky: Vec::new() };
@@ -218,7 +220,7 @@ mod tests {
             let now = Time::default() + Span::from_millis(1000 * seconds);
             let piece =
                 calls.read(now, &Datagram { flow, host, addresses: [0; 2], bytes, missing: 0 });
-            piece.is_some_and(|piece| piece.layer.is_some())
+            matches!(piece, Some(Kind::Rtp(Piece { layer: Some(_), .. })))
         };
         assert_eq!((0..100).filter(|&ssrc| is_video(0, 0, 0, ssrc)).count(), 32);
         assert_eq!((1..1000).filter(|&flow| is_video(0, 0, flow, 0)).count(), 256 - 32);
