@@ -5,6 +5,9 @@ use h264_reader::rbsp::{BitRead, BitReader};
 use super::{Layer, LayerReader, Reading, Role, Rtp, TemporalSwitch};
 
 const SPS: u8 = 33;
+/// These two have no body.
+const END_OF_SEQUENCE: u8 = 36;
+const END_OF_STREAM: u8 = 37;
 const AGGREGATE: u8 = 48;
 const FRAGMENT: u8 = 49;
 
@@ -20,12 +23,15 @@ pub(crate) fn kind(unit: &[u8]) -> Option<u8> {
 
 impl LayerReader for Reader {
     fn read(&mut self, rtp: &Rtp) -> Option<Reading> {
-        let &[first, second, third, ref rest @ ..] = rtp.payload else { return None };
+        let &[first, second, ref body @ ..] = rtp.payload else { return None };
         let layer = Layer::new((first & 1) << 5 | second >> 3, (second & 7).checked_sub(1)?, 0);
         // Every fragment has the unit's type and layer. Only the first has its first byte.
-        let (kind, start) = match kind(rtp.payload)? {
-            FRAGMENT => (third & 0x3f, rest.first().copied().filter(|_| third & 0x80 != 0)),
-            kind => (kind, Some(third)),
+        let (kind, start) = match (kind(rtp.payload)?, body) {
+            (FRAGMENT, [flags, rest @ ..]) => {
+                (flags & 0x3f, rest.first().copied().filter(|_| flags & 0x80 != 0))
+            }
+            (kind @ (END_OF_SEQUENCE | END_OF_STREAM), _) => (kind, None),
+            (kind, _) => (kind, Some(*body.first()?)),
         };
         if let (SPS, Some(start)) = (kind, start) {
             self.nested = start & 1 != 0;

@@ -224,6 +224,13 @@ mod tests {
     }
 
     #[test]
+    fn only_the_ends_of_an_h265_sequence_and_stream_have_no_body() {
+        let readings = read(Codec::H265, &[&[0x48, 1], &[0x4a, 1], &[0x02, 1], &[0x62, 1]]);
+        let roles = Vec::from_iter(readings.iter().map(|reading| reading.map(|it| it.role)));
+        assert_eq!(roles, [Some(Role::Companion), Some(Role::Companion), None, None]);
+    }
+
+    #[test]
     fn h265_gives_key_pictures_and_switch_points() {
         // An IDR slice, a fragment of a TSA slice at temporal id 1, and a plain slice at 2.
         let readings = read(
