@@ -80,6 +80,11 @@ impl Intake {
         self.reader.extension_id()
     }
 
+    /// Those of a kind are in the order of their ids.
+    pub fn parameter_sets(&self) -> impl Iterator<Item = &[u8]> {
+        self.parameter_sets.values().map(|(_, unit)| &**unit)
+    }
+
     /// What is added to the source's timestamps.
     pub fn timestamp_offset(&self) -> Option<u32> {
         self.counters[0].offset

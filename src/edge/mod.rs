@@ -142,6 +142,10 @@ impl Edge {
         )
     }
 
+    pub fn parameter_sets(&self, stream: usize) -> Vec<Vec<u8>> {
+        self.streams[stream].intake.parameter_sets().map(Vec::from).collect()
+    }
+
     pub fn add_receiver(&mut self, id: u64, settings: Settings) {
         let codec = self.streams[settings.stream].codec;
         self.receivers.insert(id, Receiver::new(settings, codec, self.random.u64(..)));

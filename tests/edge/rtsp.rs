@@ -100,6 +100,22 @@ fn media_goes_only_to_the_address_that_asked_and_ends_with_the_connection() {
 }
 
 #[test]
+fn the_description_waits_for_the_parameter_sets() {
+    let proxy = Proxy::start(&format!("rtsp-listen = 0\n{}", LOBBY.replace("vp8", "h264")));
+    let (source, mut player) = (loopback(), Peer::connect(proxy.url()));
+    let send = |sequence: u8, unit: &[u8]| {
+        let packet = [&[0x80, 96, 0, sequence, 0, 0, 0, 0, 0, 0, 0, 1], unit].concat();
+        source.send_to(&packet, proxy.input()).unwrap();
+    };
+    send(0, &[0x67, 100, 0, 31, 0x80]);
+    write!(player.0.get_mut(), "DESCRIBE {} RTSP/1.0\r\nCSeq: 1\r\n\r\n", proxy.url()).unwrap();
+    std::thread::sleep(Duration::from_millis(200));
+    send(1, &[0x68, 0xce]);
+    let line = player.0.lines().map(Result::unwrap).find(|line| line.starts_with("a=fmtp"));
+    assert!(line.unwrap().contains("profile-level-id=64001f;sprop-parameter-sets=Z2QAH4A=,aM4="));
+}
+
+#[test]
 fn wrong_requests_are_refused_and_the_server_goes_on() {
     let (proxy, _source) = lobby("", [900; 3]);
     let url = proxy.url();

@@ -185,7 +185,7 @@ impl Proxy {
             {
                 let Some(path) = &receiver.sdp else { continue };
                 let mut out = Output::create(&self.folder.join(path))?;
-                out.put(now.to_text(&stream.name, Some(receiver.address.0)).as_bytes())?;
+                out.put(now.to_text(&stream.name, Some(receiver.address.0), &[]).as_bytes())?;
                 out.finish()?;
             }
         }

@@ -17,6 +17,7 @@ use super::{Proxy, udp};
 use crate::edge::Track;
 use crate::edge::receiver::Settings;
 use crate::wire::codec::Codec;
+use crate::wire::sdp::Description;
 
 const MAX_REQUEST: usize = 16 << 10;
 /// A connection may be silent for the first time before it has a session, and the second with one.
@@ -25,7 +26,7 @@ const IDLE: Duration = Duration::from_secs(60);
 /// Connections without a session, from one address and in all.
 const MAX_WAITING: [usize; 2] = [64, 1024];
 const MAX_WRONG_LOGINS: u32 = 3;
-/// DESCRIBE waits this long for a stream's first packet, which gives its payload type.
+/// DESCRIBE waits this long for a stream's first packet and its parameter sets.
 const DESCRIBE_PATIENCE: Duration = Duration::from_secs(3);
 /// Players' ids start here. The lowest free one is taken, which bounds the labels in the metrics.
 pub(super) const FIRST_ID: u64 = 1 << 32;
@@ -259,8 +260,12 @@ impl Connection {
 
     async fn describe(&self, stream: usize, request: &Request<Vec<u8>>) -> Answer {
         let start = Instant::now();
+        let sets = || self.proxy.hub.borrow().edge.parameter_sets(stream);
+        let is_known = |(description, is_live): (Description, bool)| {
+            is_live && description.parameters_of(&sets()).is_some()
+        };
         while start.elapsed() < DESCRIBE_PATIENCE
-            && !self.proxy.description(stream).is_some_and(|(_, is_live)| is_live)
+            && !self.proxy.description(stream).is_some_and(is_known)
         {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
@@ -276,7 +281,7 @@ impl Connection {
         let response = ok()
             .header(headers::CONTENT_TYPE, "application/sdp")
             .header(headers::CONTENT_BASE, base.to_string());
-        Ok((response, description.to_text(name, None).into()))
+        Ok((response, description.to_text(name, None, &sets()).into()))
     }
 
     fn set_up(

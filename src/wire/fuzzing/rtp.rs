@@ -142,8 +142,8 @@ pub(crate) fn any_description(random: &mut Rng) -> String {
         descriptor_id: random.bool().then_some(3),
         audio: random.bool().then_some(audio),
     };
-    let sets = "packetization-mode=1;sprop-parameter-sets=Z0IAHoA=,aIA=";
-    description.to_text("seed", None).replace("packetization-mode=1", sets)
+    let firsts = [0x67, 0x68, 0x40, 0x42, 0x44];
+    description.to_text("seed", None, &firsts.map(|first| vec![first, 1, 0x80, random.u8(..)]))
 }
 
 fn sdp(Input(bytes): Input) -> bool {
@@ -151,9 +151,11 @@ fn sdp(Input(bytes): Input) -> bool {
     assert!(payloads.iter().all(|payload| payload.payload_type < 128));
     let Ok(offer) = Offer::parse(bytes) else { return false };
     // What a camera says goes on to players, and must add no line of its own there.
-    let text = offer.description.to_text("name", None);
+    let text = offer.description.to_text("name", None, &offer.parameter_sets);
     assert!(text.lines().all(|line| !line.contains(char::is_control)));
-    assert_eq!(Offer::parse(text.as_bytes()).unwrap().description, offer.description);
+    let again = Offer::parse(text.as_bytes()).unwrap();
+    assert_eq!(again.description, offer.description);
+    assert!(again.parameter_sets.iter().all(|set| offer.parameter_sets.contains(set)));
     true
 }
 

@@ -6,9 +6,12 @@ use std::fmt::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 
 use self::sections::Section;
+use super::be32;
 use super::codec::{Codec, Marking};
+use super::h264::kind;
 
 const DEPENDENCY_DESCRIPTOR: &str =
     "https://aomediacodec.github.io/av1-rtp-spec/#dependency-descriptor-rtp-header-extension";
@@ -88,8 +91,35 @@ impl Audio {
 }
 
 impl Description {
+    /// What `a=fmtp` says of a stream with these sets (RFC 6184, 8.1; RFC 7798, 7.1). `None` if it
+    /// lacks one. Only the first of each kind is given, since Android's player takes no more.
+    pub fn parameters_of(&self, parameter_sets: &[Vec<u8>]) -> Option<Vec<String>> {
+        let first = |kind: u8| {
+            let kind_of =
+                |&byte: &u8| if self.codec == Codec::H264 { byte & 0x1f } else { byte >> 1 };
+            parameter_sets.iter().find(|set| set.first().map(kind_of) == Some(kind))
+        };
+        let text = |kind| first(kind).map(|set| STANDARD.encode(set));
+        match self.codec {
+            Codec::H264 => Some(vec![
+                format!("profile-level-id={:06x}", be32(first(kind::SPS)?, 0)? & 0xff_ffff),
+                format!("sprop-parameter-sets={},{}", text(kind::SPS)?, text(kind::PPS)?),
+            ]),
+            Codec::H265 => {
+                let named = |(kind, name)| Some(format!("sprop-{name}={}", text(kind)?));
+                (32..).zip(["vps", "sps", "pps"]).map(named).collect()
+            }
+            Codec::Vp8 | Codec::Vp9 | Codec::Av1 => Some(Vec::new()),
+        }
+    }
+
     /// For a fixed receiver at `address`, whose audio is two ports up, or else for RTSP.
-    pub fn to_text(&self, name: &str, address: Option<SocketAddr>) -> String {
+    pub fn to_text(
+        &self,
+        name: &str,
+        address: Option<SocketAddr>,
+        parameter_sets: &[Vec<u8>],
+    ) -> String {
         let ip = address.map_or(Ipv4Addr::UNSPECIFIED.into(), |address| address.ip());
         let network = format!("IN {} {ip}", if ip.is_ipv4() { "IP4" } else { "IP6" });
         let mut lines = vec![
@@ -111,10 +141,13 @@ impl Description {
                 lines.extend(address.is_none().then(|| format!("a=control:{kind}")));
             };
         let video = self.payload_type;
+        // RFC 4585 allows these only under RTP/AVPF, which not every player takes.
         let mut more: Vec<String> =
             ["nack", "nack pli", "ccm fir"].map(|kind| format!("a=rtcp-fb:{video} {kind}")).into();
+        let mut parameters = self.parameters_of(parameter_sets).unwrap_or_default();
+        parameters.extend((self.codec == Codec::H264).then(|| "packetization-mode=1".into()));
         more.extend(
-            (self.codec == Codec::H264).then(|| format!("a=fmtp:{video} packetization-mode=1")),
+            (!parameters.is_empty()).then(|| format!("a=fmtp:{video} {}", parameters.join(";"))),
         );
         more.extend(self.descriptor_id.map(|id| format!("a=extmap:{id} {DEPENDENCY_DESCRIPTOR}")));
         media("video", 0, video, &format!("{}/90000", self.codec.name().to_uppercase()), more);
@@ -176,9 +209,7 @@ impl Offer {
         let sets = pairs.filter(|(key, _)| {
             matches!(*key, "sprop-parameter-sets" | "sprop-vps" | "sprop-sps" | "sprop-pps")
         });
-        let decode = |text: &str| {
-            base64::engine::general_purpose::STANDARD_NO_PAD.decode(text.trim_end_matches('=')).ok()
-        };
+        let decode = |text: &str| STANDARD_NO_PAD.decode(text.trim_end_matches('=')).ok();
         Ok(Self {
             description: Description { codec, payload_type, descriptor_id: None, audio },
             parameter_sets: sets.flat_map(|(_, sets)| sets.split(',')).filter_map(decode).collect(),
@@ -211,6 +242,33 @@ mod tests {
             let payloads = payloads(&String::from_utf8_lossy(&text)).unwrap();
             assert_eq!(payloads.last().unwrap().codec, Some(Codec::H264));
         }
+    }
+
+    #[test]
+    fn players_are_given_one_parameter_set_of_each_kind() {
+        let line = |codec, sets: &[&[u8]]| {
+            let description =
+                Description { codec, payload_type: 96, descriptor_id: None, audio: None };
+            let text = description.to_text(
+                "a",
+                None,
+                &Vec::from_iter(sets.iter().map(|set| set.to_vec())),
+            );
+            text.lines().find_map(|line| line.strip_prefix("a=fmtp:96 ")).map(String::from)
+        };
+        let h264: [&[u8]; 4] =
+            [&[0x67, 100, 0, 31, 0x80], &[0x6f, 83], &[0x68, 0xce], &[0x68, 0x40]];
+        assert_eq!(
+            line(Codec::H264, &h264).unwrap(),
+            "profile-level-id=64001f;sprop-parameter-sets=Z2QAH4A=,aM4=;packetization-mode=1"
+        );
+        assert_eq!(line(Codec::H264, &h264[..2]).unwrap(), "packetization-mode=1");
+        let h265: [&[u8]; 3] = [&[0x40, 1, 12], &[0x42, 1, 1], &[0x44, 1, 0xc0]];
+        assert_eq!(
+            line(Codec::H265, &h265).unwrap(),
+            "sprop-vps=QAEM;sprop-sps=QgEB;sprop-pps=RAHA"
+        );
+        assert_eq!([line(Codec::H265, &h265[1..]), line(Codec::Vp8, &[])], [None, None]);
     }
 
     #[test]
