@@ -21,6 +21,8 @@ pub(super) enum Meaning {
 
 pub(super) struct Traffic {
     pub videos: [Encoder; VIDEOS + 1],
+    /// The end of each one's last picture, if that is late.
+    late: [Vec<Vec<u8>>; VIDEOS],
     /// The present stretch of each stream of blocks.
     stretches: [u32; 6],
     /// The next sequence number, and the bytes that are yet to be sent.
@@ -51,6 +53,7 @@ impl Traffic {
     pub fn new(input: &mut Input) -> Self {
         Self {
             videos: std::array::from_fn(|n| Encoder::new(input.pick(&KINDS), n as u32)),
+            late: Default::default(),
             stretches: [u32::MAX - 2; _],
             connections: std::array::from_fn(|_| (u32::MAX - 5000, Vec::new())),
         }
@@ -92,8 +95,11 @@ impl Traffic {
     fn picture(&mut self, input: &mut Input) -> Vec<(Vec<u8>, Meaning)> {
         let (video, filler) = (input.below(VIDEOS), input.pick(&[0, 300, 1100]));
         let pictures = (0..=input.below(4)).flat_map(|_| self.videos[video].picture(input, filler));
+        let mut packets = Vec::from_iter(self.late[video].drain(..).chain(pictures));
+        self.late[video] =
+            packets.split_off(packets.len().saturating_sub(input.pick(&[0, 0, 1, 2])));
         let frame = |packet: Vec<u8>| from(video / 2, 300 + video, samples::udp(false, &packet));
-        pictures.map(|packet| (frame(packet), Meaning::Video(video))).collect()
+        packets.into_iter().map(|packet| (frame(packet), Meaning::Video(video))).collect()
     }
 
     /// With losses, copies, repairs, audio and reports.
