@@ -1,5 +1,5 @@
 //! A layered Chromium call through a link that narrows and carries a download, as the receiving
-//! browser's own statistics see it. As root: `cargo bench --bench call -- [RUNS [POLICY...]]`.
+//! browser's own statistics see it. As root: `cargo bench --bench call -- [RUNS [POLICY...] [same|other]]`.
 //!
 //! It needs Chromium, FFmpeg, iperf3 and `LAYERGATE_DATA`. A run takes about 35 s.
 
@@ -172,7 +172,8 @@ fn call(clip: &Path, policy: &str, downloader: &str, connections: u32) -> [f64; 
 fn main() {
     let mut words = std::env::args().skip(1).filter(|word| !word.starts_with('-'));
     let runs: usize = words.next().map_or(3, |runs| runs.parse().expect("a number of runs"));
-    let wanted: Vec<String> = words.collect();
+    let (hosts, wanted): (Vec<String>, Vec<_>) =
+        words.partition(|word| word == "same" || word == "other");
     let clip = tempfile::Builder::new().suffix(".y4m").tempfile().unwrap();
     stdout(&mut command(&format!(
         "ffmpeg -v error -y -i {} -vf scale=640:360 -pix_fmt yuv420p {}",
@@ -184,7 +185,9 @@ fn main() {
     for _ in 0..runs {
         for (download, address, connections) in DOWNLOADS {
             for (name, policy) in POLICIES {
-                if wanted.is_empty() || wanted.iter().any(|word| word == name) {
+                if (wanted.is_empty() || wanted.iter().any(|word| word == name))
+                    && (hosts.is_empty() || hosts.iter().any(|word| download.starts_with(word)))
+                {
                     let figures = call(clip.path(), policy, address, connections);
                     let figures = figures.map(|figure| format!("{figure:12.1}")).concat();
                     println!("{download:12}{name:10}{figures}");

@@ -12,6 +12,16 @@ const INTERVAL: Span = Span::from_millis(100);
 /// a loss without a timeout, and on a slow link so few packets are over the target by themselves.
 const SHORT_QUEUE: u64 = 3 * FULL_FRAME as u64;
 
+/// What a packet of a protected call is spared.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Spared {
+    Nothing,
+    /// Drops as signals. A browser slows its video when the delay grows, and a loss only freezes it.
+    Signals,
+    /// It may also wait four times as long, so that it outlasts the video around it.
+    Patience,
+}
+
 #[derive(Default)]
 pub(super) struct Codel {
     /// When the delay will have been over the target for an interval.
@@ -24,7 +34,7 @@ pub(super) struct Codel {
 
 impl Codel {
     /// Takes the next packet that survives. Under congestion, one that has waited longer than
-    /// `patience`, or four times that if it is spared or its queue is short, does not: CoDel alone
+    /// `patience`, or four times that in a short queue, does not: CoDel alone
     /// is too gentle for a sender that ignores it.
     #[inline(always)]
     pub fn pop<P: Packet>(
@@ -37,13 +47,16 @@ impl Codel {
     ) -> Option<Slot> {
         loop {
             let slot = packets.pop(queue)?;
-            let &Ticket { arrived, is_spared, .. } = packets.ticket(&slot);
+            let &Ticket { arrived, spared, .. } = packets.ticket(&slot);
             let waited = now - arrived;
             let over = waited >= TARGET && queue.bytes >= SHORT_QUEUE;
-            let limit =
-                patience.map(|patience| if over && !is_spared { patience } else { patience * 4 });
+            let is_strict = over && spared != Spared::Patience;
+            let limit = patience.map(|patience| if is_strict { patience } else { patience * 4 });
             let overdue = congested && limit.is_some_and(|limit| waited > limit);
-            if !overdue && (is_spared || !self.signals(now, over, congested) || packets.mark(&slot))
+            if !overdue
+                && (!self.signals(now, over, congested)
+                    || packets.mark(&slot)
+                    || spared != Spared::Nothing)
             {
                 return Some(slot);
             }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::blocks::{Transfer, Verdict};
 use super::claim::Claim;
 use super::classify::{Kind, Label};
+use super::codel::Spared;
 use super::piece::Piece;
 use super::stats::{DropReason, Tally};
 use super::store::{Id, Queue, Slot, Ticket};
@@ -117,8 +118,10 @@ impl<P: Packet> Router<P> {
             memory: packet.memory().clamp(LEAST_MEMORY as usize, MEMORY_LIMIT as usize) as u32,
             ip_at: label.and_then(|label| label.ip_at),
             tally,
-            is_spared: label
-                .is_some_and(|label| matches!(label.kind, Kind::Call { is_spared: true, .. })),
+            spared: match label {
+                Some(Label { kind: Kind::Call { spared, .. }, .. }) => *spared,
+                _ => Spared::Nothing,
+            },
         };
         self.congestion.count_offered(ticket.len);
         self.packets.hold(packet, ticket)

@@ -2,6 +2,7 @@
 //! rate advice for QUIC.
 
 use super::classify::{Kind, Label};
+use super::codel::Spared;
 use super::piece::Part;
 use super::{Config, Packet};
 use crate::units::Span;
@@ -43,7 +44,7 @@ fn code_point(kind: &Kind) -> Option<u8> {
         Kind::Ordinary | Kind::OrdinaryTcp { .. } => return None,
         Kind::Rtp(piece) if matches!(piece.part, Part::Urgent) => return Some(dscp::EF),
         Kind::Rtp(piece) => (piece.quality, dscp::AF43),
-        Kind::Call { is_spared: true, .. } => return Some(dscp::EF),
+        Kind::Call { spared: Spared::Patience, .. } => return Some(dscp::EF),
         Kind::Call { quality, .. } => (*quality, dscp::AF43),
         Kind::Segment(mark) => (mark.claim.quality(), dscp::AF43),
         Kind::Ruled { priority, .. } => (*priority, dscp::AF43),

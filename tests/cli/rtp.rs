@@ -194,7 +194,8 @@ fn a_detected_call_goes_before_its_host_s_downloads_and_takes_nothing_from_other
     for policy in ["allocation = 'fair'", excepted] {
         assert!(of_type(&through(1, policy, "1050kbit"), 96).count() < 500);
     }
-    assert!(through(2, "", "1mbit") == through(2, "allocation = 'fair'", "1mbit"));
+    let other_host = |policy| bytes_from(&through(2, policy, "1mbit"), 2);
+    assert!((0.99..1.01).contains(&(other_host("") / other_host("allocation = 'fair'"))));
     // Whatever the policy keeps for the downloads, the call has its share as one flow of five.
     let call_bytes = |policy| of_type(&through(1, policy, "1mbit"), 96).count() as f64;
     assert!(call_bytes("ordinary-share = 1") > 0.95 * call_bytes("allocation = 'fair'"));
@@ -215,11 +216,18 @@ fn a_detected_call_over_its_share_keeps_its_order_and_its_audio() {
 }
 
 #[test]
-fn a_data_channel_in_a_call_is_not_spared_like_its_audio() {
-    let channel = flood(1, |_| [&[23, 0xfe, 0xfd][..], &[0; 1100]].concat());
+fn a_queue_under_half_a_second_costs_a_call_no_video_but_its_data_channel_hears_of_it() {
+    let mut channel = flood(1, |_| [&[23, 0xfe, 0xfd][..], &[0; 1100]].concat());
+    channel.retain(|(time, _)| (4.0..6.0).contains(time));
     let input = [video("dependency-descriptor:3", 1), channel].concat();
-    let through = |policy| replay(input.clone(), policy, "--rate 900kbit");
-    assert!(through("") == through("allocation = 'fair'"));
+    // The queue grows to 2 s of 200 kbit/s too many.
+    let through = |policy| replay(input.clone(), policy, "--rate 1500kbit");
+    let out = through("congestion-backlog = '50ms'");
+    assert_eq!(pictures_by_layer(&out), [75, 75, 150]);
+    assert!(out.len() < input.len());
+    assert!(
+        of_type(&through("congestion-backlog = '50ms'\nallocation = 'fair'"), 96).count() < 1200
+    );
 }
 
 #[test]

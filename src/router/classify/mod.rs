@@ -11,6 +11,7 @@ use self::fragments::Fragments;
 pub(super) use self::hint::{Hint, block_key, stream_and_stretch};
 use self::rtp::{Calls, Datagram};
 use super::claim::{Appraiser, Claim};
+use super::codel::Spared;
 use super::matching::{Rules, Traits};
 use super::piece::{Part, Piece};
 use super::policy::Trust;
@@ -50,12 +51,11 @@ pub(super) enum Kind {
     Segment(Mark),
     /// A packet of video in RTP, or one that goes with it.
     Rtp(Piece),
-    /// A packet of a call that was detected, and is protected as a whole. Audio and short control
-    /// packets are spared.
+    /// A packet of a call that was detected, and is protected  as a whole.
     Call {
         layer: Option<Layer>,
         quality: u16,
-        is_spared: bool,
+        spared: Spared,
     },
     /// It would be ordinary, but for the policy's rule with this number.
     Ruled {

@@ -4,6 +4,7 @@ use prefetch_index::prefetch_index;
 
 use super::Id;
 use crate::router::Packet;
+use crate::router::codel::Spared;
 use crate::router::stats::{DropReason, Stats, Tally};
 use crate::units::Time;
 use crate::wire::ecn;
@@ -20,8 +21,7 @@ pub struct Ticket {
     pub memory: u32,
     pub ip_at: Option<u8>,
     pub tally: Tally,
-    /// CoDel's signals fall on other packets of its flow.
-    pub is_spared: bool,
+    pub(in crate::router) spared: Spared,
 }
 
 /// A packet in the store. It has one owner, which must queue, release or discard it.

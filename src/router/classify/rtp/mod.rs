@@ -8,6 +8,7 @@ mod source;
 use self::source::Source;
 use super::Kind;
 use crate::router::Policy;
+use crate::router::codel::Spared;
 use crate::router::names::{Format, Names};
 use crate::router::piece::{Part, Piece};
 use crate::router::policy::Detected;
@@ -101,12 +102,15 @@ impl Calls {
         {
             return piece.map(Kind::Rtp);
         }
-        // A data channel is DTLS too, and must hear of congestion.
-        let is_spared = matches!(piece, Some(Piece { part: Part::Urgent, .. }))
-            && (protocol == Protocol::Rtp
-                || datagram.bytes.len() + datagram.missing <= LONGEST_AUDIO);
+        let is_long = datagram.bytes.len() + datagram.missing > LONGEST_AUDIO;
+        let spared = match piece {
+            // A data channel, which slows down only for a loss.
+            _ if protocol != Protocol::Rtp && is_long => Spared::Nothing,
+            Some(Piece { part: Part::Urgent, .. }) => Spared::Patience,
+            _ => Spared::Signals,
+        };
         let Piece { layer, quality, .. } = piece.unwrap_or(urgent);
-        Some(Kind::Call { layer, quality, is_spared })
+        Some(Kind::Call { layer, quality, spared })
     }
 
     fn read_rtp(
