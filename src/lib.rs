@@ -7,6 +7,8 @@
 
 // The fuzzer leaves the program out, and with it all code that no harness reaches.
 #![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
+// A test build also gets the crates that only other targets use.
+#![cfg_attr(not(any(test, fuzzing)), warn(unused_crate_dependencies))]
 
 mod cli;
 mod edge;
