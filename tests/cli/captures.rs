@@ -1,43 +1,11 @@
 //! `replay` and `inspect` on captures that the tests write.
 
 use crate::Folder;
+pub use crate::support::capture::{EPOCH, Packets, pcap};
+use crate::support::capture::{halves, words};
 use crate::support::frames::{self, UDP_HEADERS};
 use crate::support::ladder::Ladder;
 use crate::support::program::{assert_fails, json, stdout};
-
-pub const EPOCH: f64 = 1_700_000_000.0;
-pub type Packets = [(f64, Vec<u8>)];
-
-fn words(big_endian: bool, words: &[u32]) -> Vec<u8> {
-    words
-        .iter()
-        .flat_map(|word| if big_endian { word.to_be_bytes() } else { word.to_le_bytes() })
-        .collect()
-}
-
-/// Two 16-bit fields as one word.
-fn halves(big_endian: bool, first: u32, second: u32) -> u32 {
-    if big_endian { first << 16 | second } else { second << 16 | first }
-}
-
-/// Keeps at most `snap` bytes of each packet.
-pub fn pcap(big: bool, link_type: u32, snap: usize, packets: &Packets) -> Vec<u8> {
-    let mut file = words(big, &[0xa1b2_c3d4, halves(big, 2, 4), 0, 0, 65_535, link_type]);
-    for (time, packet) in packets {
-        let (micros, kept) = (((EPOCH + time) * 1e6) as u64, &packet[..packet.len().min(snap)]);
-        file.extend(words(
-            big,
-            &[
-                (micros / 1_000_000) as u32,
-                (micros % 1_000_000) as u32,
-                kept.len() as u32,
-                packet.len() as u32,
-            ],
-        ));
-        file.extend(kept);
-    }
-    file
-}
 
 fn pcapng(big: bool, packets: &Packets) -> Vec<u8> {
     let block = |kind: u32, fields: &[u32], data: &[u8]| {

@@ -12,14 +12,7 @@ use crate::support::program::{Running, assert_fails, json, stdout};
 
 /// One second: 30 pictures in two temporal and two quality layers, with a key picture every ten.
 pub fn stream() -> Vec<u8> {
-    let picture = |n: u8| {
-        let (flags, temporal, slice) =
-            if n.is_multiple_of(10) { (0xc0, 3, 0x65) } else { (0x80, (n % 2) << 5 | 3, 0x41) };
-        let base = [0, 0, 0, 1, 0x6e, flags, 0x80, temporal, 0, 0, 0, 1, slice, 0x88];
-        [&base[..], &[n + 5; 986], &[0, 0, 0, 1, 0x74, flags, 1, temporal, 0x88], &[n + 5; 3991]]
-            .concat()
-    };
-    (0..30).flat_map(picture).collect()
+    crate::support::bitstream::svc(30, 10, [1000, 4000])
 }
 
 fn folder() -> Folder {
