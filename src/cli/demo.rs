@@ -1,15 +1,20 @@
 //! `layergate demo`
 
+mod picture;
+
 use std::collections::BTreeMap;
 use std::fmt::Write;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
+use self::picture::Picture;
 use super::print;
 use crate::io::namespace;
+use crate::io::output::Output;
 use crate::io::stop::Stop;
 use crate::router::{Config, Policy};
 use crate::testbed::ladder::Ladder;
@@ -18,7 +23,8 @@ use crate::testbed::score::{self, Score};
 use crate::testbed::virtual_link;
 use crate::units::Rate;
 
-const LOAD: Ladder = Ladder { streams: 6, stretches: 18 };
+const TOGETHER: Ladder = Ladder { streams: 6, stretches: 18, apart: 0 };
+const ONE_BY_ONE: Ladder = Ladder { stretches: 24, apart: 4, ..TOGETHER };
 const LINK: &str = "3mbit";
 const POLICIES: [(&str, &str); 3] = [
     ("fifo", "a plain router"),
@@ -31,17 +37,26 @@ pub(super) struct Arguments {
     /// Run in virtual time, without namespaces
     #[arg(long = "virtual")]
     is_virtual: bool,
+    /// Start the streams 2 s apart, so that the link congests bit by bit
+    #[arg(long)]
+    one_by_one: bool,
+    /// Draw what the viewers see under fifo and default, as SVG
+    #[arg(long, value_name = "FILE")]
+    picture: Option<PathBuf>,
     /// Print one JSON document
     #[arg(long)]
     json: bool,
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
-    let stop = Stop::on_signals()?;
-    let rate: Rate = LINK.parse()?;
+    let path = arguments.picture.as_deref();
+    path.map(|path| print::check_one_use_of_stdout(path, arguments.json)).transpose()?;
+    let (stop, output) = (Stop::on_signals()?, path.map(Output::create).transpose()?);
+    let (rate, ladder): (Rate, _) =
+        (LINK.parse()?, if arguments.one_by_one { ONE_BY_ONE } else { TOGETHER });
     print::note(format_args!(
         "{} live video streams of 1 Mbit/s, each in 12 layers, have to share a link of {rate}.",
-        LOAD.streams
+        ladder.streams
     ));
     let link = if arguments.is_virtual { None } else { live_link() };
     let setting = link.as_ref().map_or("in virtual time".into(), |link| {
@@ -49,14 +64,14 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
     });
     print::note(format_args!("They go through the router under three policies, {setting}.\n"));
 
-    let (load, mut scores) = (LOAD.datagrams(), Vec::new());
+    let (load, mut scores) = (ladder.datagrams(), Vec::new());
     for (number, (name, meaning)) in (1..).zip(POLICIES) {
         let config = Config { policy: Policy::built_in(name)?, ..Config::new(rate) };
         print::note(format_args!("[{number}/{}] {name}: {meaning}", POLICIES.len()));
         let arrivals = match &link {
             Some(link) => {
-                let bar = progress_bar()?;
-                link.run(config, &load, LOAD.end(), &stop, &|time: Duration| {
+                let bar = progress_bar(ladder.end())?;
+                link.run(config, &load, ladder.end(), &stop, &|time: Duration| {
                     bar.set_position(time.as_millis() as u64)
                 })
             }
@@ -66,7 +81,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
             print::note("Stopped. Nothing is left behind.");
             return Ok(());
         }
-        scores.push(score::judge(&LOAD, rate, &arrivals?));
+        scores.push(score::judge(&ladder, rate, &arrivals?));
     }
     print::note("");
     let document = json!({
@@ -74,7 +89,14 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
         "io": link.as_ref().map(|link| link.back_end.name()),
         "policies": POLICIES.iter().map(|policy| policy.0).zip(&scores).collect::<BTreeMap<_, _>>(),
     });
-    print::result(arguments.json, &document, || comparison(&scores, &setting))
+    let text = || comparison(&ladder, &scores, &setting);
+    let Some((path, mut output)) = path.zip(output) else {
+        return print::result(arguments.json, &document, text);
+    };
+    let panels = [("A plain router", &scores[0]), ("layergate", &scores[2])];
+    output.put(Picture { ladder: &ladder, rate, panels }.to_string().as_bytes())?;
+    output.finish()?;
+    print::result_beside(path, arguments.json, &document, text)
 }
 
 fn live_link() -> Option<LiveLink> {
@@ -87,24 +109,27 @@ fn live_link() -> Option<LiveLink> {
     .ok()
 }
 
-fn progress_bar() -> Result<ProgressBar> {
+fn progress_bar(end: Duration) -> Result<ProgressBar> {
     let style = ProgressStyle::with_template("      {bar:40} {percent:>3}%")?;
-    Ok(ProgressBar::new(LOAD.end().as_millis() as u64)
+    Ok(ProgressBar::new(end.as_millis() as u64)
         .with_style(style)
         .with_finish(ProgressFinish::AndClear))
 }
 
-fn comparison(scores: &[Score], setting: &str) -> String {
+fn comparison(ladder: &Ladder, scores: &[Score], setting: &str) -> String {
     let mut text = format!("What the six viewers see, half a second to a mark, {setting}.\n");
     text += "A taller mark is a better picture; a dot is a frozen one.\n\n";
-    let width = LOAD.stretches as usize + 4;
+    let width = ladder.stretches as usize + 4;
     let names: String = POLICIES.iter().map(|(name, _)| format!("{name:width$}")).collect();
     let _ = writeln!(text, "{:10}{}", "", names.trim_end());
-    for viewer in 0..LOAD.streams as usize {
+    for viewer in 0..ladder.streams as usize {
         let marks = |score: &Score| {
             format!(
                 "{:width$}",
-                score.playable_bps[viewer].iter().map(|&bps| mark(bps)).collect::<String>()
+                score.playable_bps[viewer]
+                    .iter()
+                    .map(|bps| bps.map_or(' ', mark))
+                    .collect::<String>()
             )
         };
         let _ = writeln!(
@@ -115,9 +140,7 @@ fn comparison(scores: &[Score], setting: &str) -> String {
         );
     }
     let row = |((name, meaning), score): ((&str, &str), &Score)| {
-        let mean = score.playable_bps.iter().flatten().sum::<u64>() as f64
-            / f64::from(LOAD.streams * LOAD.stretches);
-        let picture = format!("{} kbit/s", print::kbit(mean));
+        let picture = format!("{} kbit/s", print::kbit(score.mean_bps()));
         [
             name.into(),
             meaning.into(),

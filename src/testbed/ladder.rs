@@ -1,5 +1,6 @@
 //! Live streams of the twelve-layer, 1 Mbit/s ladder of Abboud (2012, table 4).
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::Datagram;
@@ -19,6 +20,8 @@ pub(crate) const DUE: Duration = Duration::from_secs(1);
 pub(crate) struct Ladder {
     pub streams: u32,
     pub stretches: u32,
+    /// Each stream begins so many stretches after the one before it. All end together.
+    pub apart: u32,
 }
 
 /// The layers, none before one that it needs.
@@ -34,6 +37,11 @@ pub(super) fn block_length(layer: Layer) -> usize {
 }
 
 impl Ladder {
+    /// The stretches that a stream sends.
+    pub(super) fn sent(&self, stream: u32) -> Range<u32> {
+        stream * self.apart..self.stretches
+    }
+
     /// When a stretch begins. The streams are out of step, as independent senders are.
     pub(super) fn start(&self, stream: u32, index: u32) -> Duration {
         STRETCH * index + STRETCH * stream / self.streams
@@ -49,9 +57,7 @@ impl Ladder {
         let layers: Vec<Layer> = layers().collect();
         let parts = packing::interleave(layers.iter().map(|&layer| block_length(layer)));
         let (mut random, mut all) = (fastrand::Rng::with_seed(0), Vec::new());
-        for (stream, index) in
-            (0..self.streams).flat_map(|s| (0..self.stretches).map(move |i| (s, i)))
-        {
+        for (stream, index) in (0..self.streams).flat_map(|s| self.sent(s).map(move |i| (s, i))) {
             for (nth, (block, range)) in parts.iter().enumerate() {
                 // Without jitter the same streams would always find a full queue.
                 let after = STRETCH.mul_f64((nth as f64 + random.f64()) / parts.len() as f64);

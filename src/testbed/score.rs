@@ -18,8 +18,16 @@ pub(crate) struct Score {
     pub base_playable: f64,
     /// The share of the link that carried playable blocks, headers counted, until the last arrival.
     pub link_useful: f64,
-    /// For each stream and stretch, the bits a second of playable video.
-    pub playable_bps: Vec<Vec<u64>>,
+    /// For each stream and stretch, the bits a second of playable video, if any was sent.
+    pub playable_bps: Vec<Vec<Option<u64>>>,
+}
+
+impl Score {
+    /// Over the stretches that were sent.
+    pub fn mean_bps(&self) -> f64 {
+        let sent = self.playable_bps.iter().flatten().flatten();
+        sent.clone().sum::<u64>() as f64 / sent.count() as f64
+    }
 }
 
 pub(crate) fn judge(ladder: &Ladder, rate: Rate, arrivals: &[Datagram]) -> Score {
@@ -45,14 +53,16 @@ pub(crate) fn judge(ladder: &Ladder, rate: Rate, arrivals: &[Datagram]) -> Score
         useful += link;
         (video as f64 * 8.0 / STRETCH.as_secs_f64()) as u64
     };
-    let playable_bps: Vec<Vec<u64>> = (0..ladder.streams)
-        .map(|stream| (0..ladder.stretches).map(|index| playable(stream, index)).collect())
-        .collect();
-    let playing = playable_bps.iter().flatten().filter(|&&bps| bps > 0).count();
+    let mut row = |stream| {
+        let seen = |index| ladder.sent(stream).contains(&index).then(|| playable(stream, index));
+        (0..ladder.stretches).map(seen).collect()
+    };
+    let playable_bps: Vec<Vec<_>> = (0..ladder.streams).map(&mut row).collect();
+    let sent = playable_bps.iter().flatten().flatten();
     let span =
         arrivals.iter().map(|arrival| arrival.time).fold(STRETCH * ladder.stretches, Ord::max);
     Score {
-        base_playable: playing as f64 / f64::from(ladder.streams * ladder.stretches),
+        base_playable: sent.clone().filter(|&&bps| bps > 0).count() as f64 / sent.count() as f64,
         link_useful: useful as f64 * 8.0 / (rate.bits_per_second() as f64 * span.as_secs_f64()),
         playable_bps,
     }
@@ -64,7 +74,7 @@ mod tests {
 
     #[test]
     fn a_lost_or_late_packet_costs_its_layer_and_all_above() {
-        let ladder = Ladder { streams: 1, stretches: 4 };
+        let ladder = Ladder { streams: 1, stretches: 4, apart: 0 };
         let mut arrivals = ladder.datagrams();
         let is_start_of = |d: &Datagram, index, layer| {
             (d.header.index, d.header.layer, d.header.offset) == (index, layer, 0)
@@ -77,7 +87,7 @@ mod tests {
             .for_each(|d| d.time += DUE * 2);
         let score = judge(&ladder, "1mbit".parse().unwrap(), &arrivals);
         // The totals of table 4 for (2,3), nothing, (1,3) and (2,1).
-        assert_eq!(score.playable_bps, [[1_000_000, 0, 450_000, 660_000]]);
+        assert_eq!(score.playable_bps, [[1_000_000, 0, 450_000, 660_000].map(Some)]);
         assert_eq!(score.base_playable, 0.75);
     }
 }

@@ -16,6 +16,7 @@ mod support {
 
 mod allocate;
 mod captures;
+mod demo;
 mod deploy;
 mod public_data;
 mod rtp;
