@@ -76,6 +76,14 @@ impl Settings {
     /// How many receivers a server takes unless it is told otherwise.
     pub const SERVER_SLOTS: Count = Count(64);
 
+    /// `dashes` go before the name of a setting: those of a flag, or none for a key.
+    pub fn check(&self, dashes: &str) -> Result<(), String> {
+        if self.low_fill.0 > self.high_fill.0 {
+            return Err(format!("{dashes}low-fill is above {dashes}high-fill"));
+        }
+        Ok(())
+    }
+
     pub(super) fn urgent_zone(&self) -> Span {
         self.buffer.0 * 2
     }
@@ -90,6 +98,22 @@ pub(crate) struct Device {
     pub min_layer: Option<Indices>,
     /// Also the way to spare a weak processor.
     pub max_layer: Option<Indices>,
+}
+
+impl Device {
+    /// Whether its limits leave a layer, of a video with this `top` one if that is known.
+    pub fn check(&self, top: Option<Layer>, dashes: &str) -> Result<(), String> {
+        let Some(Indices(least)) = self.min_layer else { return Ok(()) };
+        if self.max_layer.is_some_and(|most| !most.0.covers(least)) {
+            return Err(format!(
+                "{dashes}min-layer is above {dashes}max-layer in one of its indices"
+            ));
+        }
+        match top.filter(|top| !top.covers(least)) {
+            Some(top) => Err(format!("{dashes}min-layer is above the video's top layer, {top}")),
+            None => Ok(()),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

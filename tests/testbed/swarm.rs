@@ -38,6 +38,13 @@ fn a_wrong_swarm_is_refused_with_its_line_and_cause() {
         ("\"352x288\", ", "", "give 2 sizes"),
         ("count = 1\n", "subnet = 3\ncount = 1\n", "numbered 1 to 2"),
         ("count = 12", "count = 0", "a whole number from 1"),
+        ("[swarm.peer]", "[swarm.peer]\nlow-fill = 0.9", "low-fill is above high-fill"),
+        ("viewers.all]", "viewers.all]\nmin-layer = '2,0,0'", "above the video's top layer"),
+        (
+            "viewers.all]",
+            "viewers.all]\nmin-layer = '0,1,0'\nmax-layer = '1,0,0'",
+            "above max-layer",
+        ),
         ("\"wait\"", "\"wiat\"", "wait"),
         ("= \"fifo\"", "= \"fifa\"", "the nearest is \"fifo\""),
     ] {

@@ -59,19 +59,16 @@ pub(in crate::cli) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
-    let &Arguments { ref output, ref membership, download, screen, min_layer, max_layer, .. } =
-        arguments;
+    let (Arguments { output, membership, .. }, device) = (arguments, arguments.device());
     arguments.check()?;
     let (stop, mut sockets, mut news) =
         (Stop::on_signals()?, membership.sockets()?, TrackerNews::default());
     let video = Arc::new(arguments.find_video(&mut sockets, &mut news, &stop)?);
-    if min_layer.is_some_and(|least| !video.top.covers(least.0)) {
-        return Err(usage(format!("--min-layer is above the video's top layer, {}", video.top)));
-    }
+    device.check(Some(video.top), "--").map_err(usage)?;
     let setup = Setup {
         video: video.clone(),
         settings: &arguments.settings,
-        device: Device { screen, download, upload: membership.upload, min_layer, max_layer },
+        device,
         is_server: false,
         tracker: membership.tracker,
         port: sockets.address().port(),
@@ -121,19 +118,19 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
 }
 
 impl Arguments {
+    fn device(&self) -> Device {
+        let Self { screen, download, min_layer, max_layer, .. } = *self;
+        Device { screen, download, upload: self.membership.upload, min_layer, max_layer }
+    }
+
     fn check(&self) -> Result<()> {
         print::check_one_use_of_stdout(&self.output, self.json)?;
-        if self.min_layer.zip(self.max_layer).is_some_and(|(least, most)| !most.0.covers(least.0)) {
-            return Err(usage("--min-layer is above --max-layer in one of its indices"));
-        }
+        self.device().check(None, "--").and(self.settings.check("--")).map_err(usage)?;
         let has_limits = self.min_layer.or(self.max_layer).is_some() || self.screen.is_some();
         if has_limits && *self.settings.adaptation == Adapting::None {
             return Err(usage(
                 "--adaptation none plays the top layer: to keep limits, give initial",
             ));
-        }
-        if self.settings.low_fill.0 > self.settings.high_fill.0 {
-            return Err(usage("--low-fill is above --high-fill"));
         }
         if self.output.exists() && self.would_replace_a_packed_video() {
             let output = self.output.display();

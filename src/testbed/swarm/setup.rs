@@ -33,10 +33,9 @@ pub(crate) struct Setup {
     patience: Option<Span>,
     video: Spanned<VideoSetup>,
     servers: ServerSetup,
-    viewers: Spanned<BTreeMap<String, ViewerSetup>>,
+    viewers: Spanned<BTreeMap<String, Spanned<ViewerSetup>>>,
     routers: Option<RouterSetup>,
-    #[serde(default)]
-    peer: Settings,
+    peer: Option<Spanned<Settings>>,
 }
 
 #[derive(Deserialize)]
@@ -108,13 +107,20 @@ impl Setup {
         if let Some(from) = self.measure_from.as_ref().filter(|from| *from.get_ref() >= duration) {
             return Err(at(source, from, "measuring has to begin before the run ends"));
         }
+        if let Some(peer) = &self.peer {
+            peer.get_ref().check("").map_err(|cause| at(source, peer, cause))?;
+        }
+        let peer = self.peer.map_or_else(Settings::default, Spanned::into_inner);
+        let (video, has_ratings) = ladder::prepare(&self.video, source)?;
         let mut viewers = Vec::new();
-        for (name, setup) in self.viewers.get_ref() {
+        for (name, table) in self.viewers.get_ref() {
+            let setup = table.get_ref();
             let &ViewerSetup { count, screen, min_layer, max_layer, .. } = setup;
             let (up, down) = (setup.up.prepare(source)?, setup.down.prepare(source)?);
             let (upload, download) = (Some(up.nominal_rate()), Some(down.nominal_rate()));
             let device = Device { screen, download, upload, min_layer, max_layer };
-            let (name, settings) = (name.clone(), self.peer.clone());
+            device.check(Some(video.top), "").map_err(|cause| at(source, table, cause))?;
+            let (name, settings) = (name.clone(), peer.clone());
             viewers.push(Class { name, count: count.0, up, down, device, settings });
         }
         if !(1..=MAX_HOSTS).contains(&viewers.iter().map(|class| class.count).sum()) {
@@ -124,7 +130,6 @@ impl Setup {
         if let Some(subnet) = self.servers.subnet.as_ref().filter(|at| at.get_ref().0 > subnets) {
             return Err(at(source, subnet, format!("the subnets are numbered 1 to {subnets}")));
         }
-        let (video, has_ratings) = ladder::prepare(&self.video, source)?;
         let from = self.measure_from.map_or(Span::ZERO, Spanned::into_inner);
         Ok(Box::new(Plan {
             duration,
@@ -132,7 +137,7 @@ impl Setup {
             video: video.into(),
             has_ratings,
             server_subnet: self.servers.subnet.as_ref().map(|subnet| subnet.get_ref().0 - 1),
-            servers: self.servers.prepare(self.peer, source)?,
+            servers: self.servers.prepare(peer, source)?,
             viewers,
             arrivals: waves(self.arrivals, source)?,
             seeding: self.seeding,
