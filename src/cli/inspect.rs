@@ -108,6 +108,14 @@ fn show_bitstream(path: &Path, source: impl Read, video: &Video, json: bool) -> 
     })
 }
 
+#[derive(serde::Serialize)]
+struct CaptureDocument<'a> {
+    #[serde(flatten)]
+    totals: Value,
+    flows: print::List<'a, Flow>,
+    layers: print::List<'a, Row>,
+}
+
 fn show_capture(path: &Path, source: impl Read, policy: Policy, json: bool) -> Result<()> {
     let mut capture = input::named(path, Capture::open(source))?;
     let config = Config { policy, ..Config::new("1gbit".parse()?) };
@@ -144,15 +152,18 @@ fn show_capture(path: &Path, source: impl Read, policy: Policy, json: bool) -> R
     };
     let (packets, malformed) =
         (survey.ordinary.packets + survey.media.packets, survey.stats.malformed_headers());
-    let document = json!({
+    let totals = json!({
         "format": "capture",
         "packets": packets,
         "seconds": seconds,
         "classes": { "ordinary": survey.ordinary, "media": survey.media },
         "malformed_headers": malformed,
-        "flows": flows.iter().map(|flow| flow_entry(flow, seconds)).collect::<Value>(),
-        "layers": survey.rows.iter().map(entry).collect::<Value>(),
     });
+    let document = CaptureDocument {
+        totals,
+        flows: print::List(flows, &|flow| flow_entry(flow, seconds)),
+        layers: print::List(&survey.rows, &entry),
+    };
     print::result(json, &document, || {
         let row = |row: &Row| {
             let [temporal, quality, priority] = means(row).map(|mean| format!("{mean:.2}"));

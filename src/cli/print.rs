@@ -28,6 +28,15 @@ pub(super) fn result(
     }
 }
 
+/// A JSON list whose entries are made only as they are printed, since each takes a kilobyte or two.
+pub(super) struct List<'a, T>(pub &'a [T], pub &'a dyn Fn(&T) -> Value);
+
+impl<T> serde::Serialize for List<'_, T> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.0.iter().map(self.1))
+    }
+}
+
 /// Columns under a heading. The first `labels` are set left, and the numbers after them right.
 pub(super) fn table<const N: usize>(
     labels: usize,
