@@ -99,6 +99,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
             "warning: nothing listened at {to} for some of the time: start `layergate receive` first"
         ));
     }
+    if sender.unroutable > 0 {
+        print::note(format_args!(
+            "warning: {} datagrams were lost while there was no route to {to}",
+            sender.unroutable
+        ));
+    }
     let (blocks, bytes, abandoned) = (sender.blocks, sender.bytes, sender.abandoned);
     let document = json!({ "pictures": pictures, "blocks": blocks, "blocks_abandoned": abandoned, "bytes": bytes });
     print::result(arguments.json, &document, || {

@@ -15,7 +15,7 @@ use crate::media::packing;
 use crate::wire::block::BlockHeader;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
-/// A connection that takes no byte for this long is dead.
+/// A connection that takes no byte for this long is dead, and so is a route that is gone.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
 /// Bytes that may wait unsent in the kernel.
 const UNSENT: u32 = 2048;
@@ -51,6 +51,9 @@ pub(crate) struct BlockSender<'a> {
     pub bytes: u64,
     /// A datagram met a closed port.
     pub was_refused: bool,
+    /// Datagrams that had no route, as while a link is down.
+    pub unroutable: u64,
+    cut_off_since: Option<Instant>,
 }
 
 impl<'a> BlockSender<'a> {
@@ -84,6 +87,8 @@ impl<'a> BlockSender<'a> {
             abandoned: 0,
             bytes: 0,
             was_refused: false,
+            unroutable: 0,
+            cut_off_since: None,
         })
     }
 
@@ -172,6 +177,11 @@ impl<'a> BlockSender<'a> {
                 Err(error) if is_udp && error.kind() == ErrorKind::ConnectionRefused => {
                     self.was_refused = true
                 }
+                Err(error) if is_udp && is_cut_off(&error) => {
+                    self.unroutable += 1;
+                    let since = self.cut_off_since.get_or_insert_with(Instant::now);
+                    return if since.elapsed() > STALL_LIMIT { Err(error) } else { Ok(()) };
+                }
                 Err(error)
                     if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
                 {
@@ -183,6 +193,12 @@ impl<'a> BlockSender<'a> {
                 Err(_) => {}
             }
         }
+        self.cut_off_since = None;
         Ok(())
     }
+}
+
+fn is_cut_off(error: &io::Error) -> bool {
+    use ErrorKind::{HostUnreachable, NetworkDown, NetworkUnreachable};
+    matches!(error.kind(), NetworkUnreachable | HostUnreachable | NetworkDown)
 }

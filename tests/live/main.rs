@@ -4,6 +4,7 @@
 #[allow(dead_code)]
 #[path = "../support"]
 mod support {
+    pub mod bitstream;
     pub mod corpus;
     pub mod flood;
     pub mod frames;

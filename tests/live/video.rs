@@ -3,6 +3,7 @@
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
+use crate::support::bitstream::svc;
 use crate::support::corpus::{assert_nothing_lacks_what_it_needs, data, pictures};
 use crate::support::lab::{BACK_ENDS, Lab, OUTSIDE, with_retries};
 use crate::support::ladder::{Ladder, Score, Wire};
@@ -117,4 +118,27 @@ fn two_svc_files_through_half_their_rate_keep_every_picture() {
             assert!((500_000..2_000_000).contains(&enhancement), "{enhancement}");
         });
     }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_sender_goes_on_when_its_link_is_back() {
+    let (lab, folder, video) = (Lab::new(), tempfile::tempdir().unwrap(), svc(90, 10, [100; 2]));
+    let _router = lab.route("--io packet --rate 1mbit");
+    let [input, output] = ["in", "out"].map(|name| folder.path().join(name));
+    std::fs::write(&input, &video).unwrap();
+    let mut receiver = lab.outside.start(&format!(
+        "layergate receive --listen {OUTSIDE}:5000 -o {} --json",
+        output.display()
+    ));
+    receiver.line_after("listening");
+    let mut sender =
+        lab.inside.start(&format!("layergate send {} --to {OUTSIDE}:5000", input.display()));
+    sender.line_after("sending");
+    lab.inside.run("ip link set eth0 down; sleep 0.5; ip link set eth0 up");
+    assert!(sender.line_after("warning:").contains("no route"));
+    assert!(sender.finish().status.success());
+    receiver.json();
+    // The last of three seconds.
+    assert!(std::fs::read(output).unwrap().ends_with(&video[60 * 200..]));
 }
