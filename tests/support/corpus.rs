@@ -42,20 +42,25 @@ pub fn trace(name: &str) -> Vec<(std::ops::Range<usize>, [u64; 3], bool)> {
 }
 
 /// Checks that `written` is units of the original in their order, and that no slice is there
-/// without every slice of its group of pictures whose layer is at or below its own. Gives the bytes
-/// of enhancement units.
+/// without every slice of its group of pictures whose layer is at or below its own. Parameter sets
+/// may come again, as they do after a lost stretch. Gives the bytes of enhancement units.
 pub fn assert_nothing_lacks_what_it_needs(name: &str, written: &[u8]) -> usize {
     let original = std::fs::read(data(&format!("svc/{name}.264"))).unwrap();
     let mut groups: Vec<HashMap<[u64; 3], Vec<bool>>> = Vec::new();
     let (mut rest, mut enhancement) = (written, 0);
+    let mut parameter_sets: Vec<&[u8]> = Vec::new();
     for (range, layer, is_slice) in trace(name) {
         let unit = &original[range];
+        while let Some(after) = parameter_sets.iter().find_map(|set| rest.strip_prefix(*set)) {
+            rest = after;
+        }
         let is_there = rest.starts_with(unit);
         rest = &rest[if is_there { unit.len() } else { 0 }..];
         enhancement += if is_there && layer[2] > 0 { unit.len() } else { 0 };
         // Unit type 5 is an IDR slice. Prefix units, type 14, are too alike to tell apart here.
         match unit[4] & 0x1f {
             5 => groups.push(HashMap::new()),
+            7 | 8 | 15 => parameter_sets.push(unit),
             14 => continue,
             _ => {}
         }
