@@ -29,6 +29,8 @@ pub(crate) struct Player {
     least: Option<Layer>,
     /// For each piece.
     wanted: Vec<Layer>,
+    /// The coming pieces before this one are known to be whole at their wanted layers.
+    whole_until: usize,
     pub state: State,
     pub session: Session,
 }
@@ -47,6 +49,7 @@ impl Player {
             zone: settings.urgent_zone(),
             least: (*settings.late_layers == LateLayers::Skip).then_some(least),
             wanted: vec![first; video.pieces.len()],
+            whole_until: 0,
             state: State::Buffering { since: session.joined },
             session,
             video,
@@ -105,8 +108,13 @@ impl Player {
         self.video.needed(piece, layer).all(|block| have.has(block))
     }
 
-    fn first_gap(&self, have: &BlockMap, mut pieces: Range<usize>) -> Option<usize> {
-        pieces.find(|&piece| !self.has(have, piece, self.wanted[piece]))
+    /// Those of these pieces that may lack a block.
+    pub(super) fn unfinished(&self, pieces: Range<usize>) -> Range<usize> {
+        pieces.start.max(self.whole_until)..pieces.end
+    }
+
+    fn first_gap(&self, have: &BlockMap, pieces: Range<usize>) -> Option<usize> {
+        self.unfinished(pieces).find(|&piece| !self.has(have, piece, self.wanted[piece]))
     }
 
     /// How far it could play on, up to four times the urgent zone.
@@ -137,13 +145,15 @@ impl Player {
                 (false, false) => layer,
             };
         }
-        self.follow_references();
+        self.whole_until = 0;
+        self.follow_references(self.wanted.len());
     }
 
-    /// A piece where decoding cannot begin gets no layer that the piece before it lacks.
-    fn follow_references(&mut self) {
+    /// A piece where decoding cannot begin gets no layer that the piece before it lacks. It looks at
+    /// the coming pieces before `end`.
+    fn follow_references(&mut self, end: usize) {
         let mut before = self.session.played.last().map_or(self.video.top, |piece| piece.1);
-        for piece in self.next()..self.wanted.len() {
+        for piece in self.next()..end {
             if self.video.pieces[piece].continues {
                 self.wanted[piece] = self.wanted[piece].meet(before);
             }
@@ -167,8 +177,10 @@ impl Player {
     }
 
     pub(super) fn advance(&mut self, now: Time, have: &BlockMap) {
+        let end = self.wanted.len();
+        self.whole_until = self.first_gap(have, self.next()..end).unwrap_or(end);
         if let State::Buffering { since } = self.state {
-            let mut buffer = self.within(now, self.buffer);
+            let mut buffer = self.unfinished(self.within(now, self.buffer));
             if buffer.all(|piece| self.playable(have, piece, now - since >= PATIENCE).is_some()) {
                 self.state = State::Playing { next_piece_at: now };
                 self.session.stalls.last_mut().into_iter().for_each(|stall| stall.end = now);
@@ -178,14 +190,15 @@ impl Player {
             && at <= now
         {
             let piece = self.next();
-            if piece == self.wanted.len() {
+            if piece == end {
                 (self.state, self.session.ended) = (State::Ended, Some(at));
             } else if let Some(layer) = self.playable(have, piece, true) {
                 let length = self.video.start(piece + 1) - self.video.start(piece);
                 self.state = State::Playing { next_piece_at: at + length };
                 self.session.played.push((at, layer));
                 if layer != self.wanted[piece] {
-                    self.follow_references();
+                    let key = (piece + 1..end).find(|&next| !self.video.pieces[next].continues);
+                    self.follow_references(key.unwrap_or(end));
                 }
             } else {
                 self.state = State::Buffering { since: at };

@@ -180,7 +180,7 @@ impl Requests {
         };
         let mut open: Vec<_> = scene
             .player
-            .needed(urgent.clone())
+            .needed(scene.player.unfinished(urgent.clone()))
             .filter(is_open)
             .take(URGENT_HORIZON)
             .map(worth)
