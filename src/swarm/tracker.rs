@@ -2,6 +2,7 @@
 //! comes from the last 20 s of reports, so it can be restarted at any time.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::net::{IpAddr, SocketAddr};
 
 use super::channel::{Broken, Channel};
@@ -17,6 +18,8 @@ const MAX_PER_ADDRESS: usize = 512;
 const EXPIRY: Span = Span::from_millis(20_000);
 const REVIEW: Span = Span::from_millis(2500);
 const LISTED: usize = 50;
+/// They are the best of at most this many, so that a query costs no more in a large swarm.
+const CONSIDERED: usize = 512;
 /// With fewer matches than this an asker gets a server.
 const FEW: usize = 4;
 /// A member's queries are answered at most this often.
@@ -30,8 +33,58 @@ struct Member {
     report: Option<Report>,
 }
 
+/// A value for each link, in groups. Each is in the order of its links, and none is empty.
+struct Groups<K, V>(BTreeMap<K, Vec<(Link, V)>>);
+
+impl<K: Ord, V> Groups<K, V> {
+    fn get(&self, key: &K) -> &[(Link, V)] {
+        self.0.get(key).map_or(&[], Vec::as_slice)
+    }
+
+    fn put(&mut self, key: K, link: Link, value: V) {
+        let group = self.0.entry(key).or_default();
+        match group.binary_search_by_key(&link, |entry| entry.0) {
+            Ok(at) => group[at].1 = value,
+            Err(at) => group.insert(at, (link, value)),
+        }
+    }
+
+    fn remove(&mut self, key: K, link: Link) {
+        let Entry::Occupied(mut group) = self.0.entry(key) else { return };
+        if let Ok(at) = group.get().binary_search_by_key(&link, |entry| entry.0) {
+            group.get_mut().remove(at);
+        }
+        if group.get().is_empty() {
+            group.remove();
+        }
+    }
+}
+
+/// What a choice of peers needs to know of one.
+struct Listed {
+    contact: Contact,
+    position: u32,
+    layer: Layer,
+}
+
+impl Listed {
+    fn new(ip: IpAddr, &Report { port, role, position, layer, .. }: &Report) -> Self {
+        let contact = Contact { address: SocketAddr::new(ip, port), role };
+        Self { contact, position, layer: Layer::from_indices(layer) }
+    }
+}
+
+/// The video under which a member is listed, and whether as a server. One that takes no
+/// connections is not listed.
+fn listing(report: Option<Report>) -> Option<(VideoId, bool)> {
+    let report = report.filter(|report| report.port != 0)?;
+    Some((report.video, report.role == Role::Server))
+}
+
 pub(crate) struct Tracker {
     members: BTreeMap<Link, Member>,
+    by_address: Groups<IpAddr, ()>,
+    by_listing: Groups<(VideoId, bool), Listed>,
     biases: BTreeMap<VideoId, f32>,
     next_review: Time,
     random: fastrand::Rng,
@@ -40,7 +93,15 @@ pub(crate) struct Tracker {
 impl Tracker {
     pub fn new(seed: u64) -> Self {
         let (members, biases, next_review) = Default::default();
-        Self { members, biases, next_review, random: fastrand::Rng::with_seed(seed) }
+        let (by_address, by_listing) = (Groups(BTreeMap::new()), Groups(BTreeMap::new()));
+        let random = fastrand::Rng::with_seed(seed);
+        Self { members, by_address, by_listing, biases, next_review, random }
+    }
+
+    fn forget(&mut self, link: Link) {
+        let Some(member) = self.members.remove(&link) else { return };
+        self.by_address.remove(member.ip, link);
+        listing(member.report).into_iter().for_each(|key| self.by_listing.remove(key, link));
     }
 
     /// How many videos there are, and how many peers.
@@ -59,8 +120,15 @@ impl Tracker {
             && let Some(message) = member.channel.next_message(&mut input)?
         {
             let answer = match (message, member.report) {
-                (Message::Report(report), _) => {
+                (Message::Report(report), before) => {
                     (member.report, member.heard) = (Some(report), now);
+                    let [old, new] = [before, member.report].map(listing);
+                    if let Some(key) = old.filter(|_| old != new) {
+                        self.by_listing.remove(key, link);
+                    }
+                    if let Some(key) = new {
+                        self.by_listing.put(key, link, Listed::new(member.ip, &report));
+                    }
                     Message::Bias(self.biases.get(&report.video).copied().unwrap_or(1.0))
                 }
                 (Message::Query { .. }, _) if now < member.next_query => continue,
@@ -93,19 +161,18 @@ impl Tracker {
         has_server: bool,
     ) -> Vec<Contact> {
         let (mut servers, mut peers) = (Vec::new(), Vec::new());
-        for member in self.members.values() {
-            let Some(report) = member.report.filter(|r| r.video == asker.video && r.port != 0)
-            else {
-                continue;
-            };
-            let address = SocketAddr::new(member.ip, report.port);
-            let contact = Contact { address, role: report.role };
-            let is_behind = report.position < asker.position;
-            let is_lower =
-                !Layer::from_indices(report.layer).covers(Layer::from_indices(asker.layer));
-            match report.role {
-                _ if avoid.binary_search(&address).is_ok() => {}
-                _ if member.ip.is_loopback() && !is_here => {}
+        let considered = [true, false].map(|is_server| {
+            let all = self.by_listing.get(&(asker.video, is_server));
+            let step = all.len().div_ceil(CONSIDERED).max(1);
+            let first = if step > 1 { self.random.usize(..step) } else { 0 };
+            all[first..].iter().step_by(step)
+        });
+        for &(_, Listed { contact, position, layer }) in considered.into_iter().flatten() {
+            let is_behind = position < asker.position;
+            let is_lower = !layer.covers(Layer::from_indices(asker.layer));
+            match contact.role {
+                _ if avoid.binary_search(&contact.address).is_ok() => {}
+                _ if contact.address.ip().is_loopback() && !is_here => {}
                 Role::Server => servers.push(contact),
                 _ => peers.push(((is_behind, is_lower), contact)),
             }
@@ -124,17 +191,18 @@ impl Node for Tracker {
         match event {
             Event::Accepted(link, from) => {
                 let ip = from.ip().to_canonical();
-                let own = self.members.values().filter(|member| member.ip == ip).count();
+                let own = self.by_address.get(&ip).len();
                 if self.members.len() >= MAX_MEMBERS || own >= MAX_PER_ADDRESS {
                     return net.close(link);
                 }
                 let channel = Channel::new(link);
                 let member = Member { channel, ip, heard: now, next_query: now, report: None };
                 self.members.insert(link, member);
+                self.by_address.put(ip, link, ());
             }
             Event::Data(link, input) => {
                 if self.hear(now, link, input, net).is_err() {
-                    self.members.remove(&link);
+                    self.forget(link);
                     net.close(link);
                 }
             }
@@ -143,7 +211,7 @@ impl Node for Tracker {
                     member.channel.flush(0, net);
                 }
             }
-            Event::Closed(link) => _ = self.members.remove(&link),
+            Event::Closed(link) => self.forget(link),
         }
     }
 
@@ -152,8 +220,11 @@ impl Node for Tracker {
             return;
         }
         self.next_review = now + REVIEW;
-        let late = self.members.extract_if(.., |_, member| now - member.heard > EXPIRY);
-        late.for_each(|(link, _)| net.close(link));
+        let late = self.members.iter().filter(|(_, member)| now - member.heard > EXPIRY);
+        for link in Vec::from_iter(late.map(|(&link, _)| link)) {
+            self.forget(link);
+            net.close(link);
+        }
         let mut by_video: BTreeMap<VideoId, Vec<&Report>> = BTreeMap::new();
         for report in self.members.values().filter_map(|member| member.report.as_ref()) {
             by_video.entry(report.video).or_default().push(report);

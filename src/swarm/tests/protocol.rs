@@ -1,5 +1,7 @@
 //! What a tracker and a sender answer, message by message.
 
+use std::net::IpAddr;
+
 use super::rig::{Rig, address};
 use super::*;
 use crate::wire::block::BlockHeader;
@@ -14,18 +16,65 @@ fn request(block: u32, due: u32, score: Option<f32>) -> Message {
     Message::Request(Request { block, due, priorities: (30_000, 40_000), lead: 5000, score })
 }
 
-/// The nodes that the tracker names to one that reports this.
-fn named(rig: &mut Rig, asker: Report, has_server: bool, until: f64) -> Vec<usize> {
+/// The addresses that the tracker names to one at `ip` that reports this.
+fn told(rig: &mut Rig, ip: IpAddr, asker: Report, has_server: bool, until: f64) -> Vec<IpAddr> {
     let query = Message::Query { avoid: vec![address(9)], has_server };
-    let puppet = rig.puppet(0, &[Message::Report(Report { port: 0, ..asker }), query]);
+    let puppet = rig.puppet_at(ip, 0, &[Message::Report(Report { port: 0, ..asker }), query]);
     rig.run_until(until);
     let Some(Message::Peers(contacts)) = puppet.borrow_mut().heard.pop() else {
         panic!("no answer")
     };
-    contacts
-        .iter()
-        .map(|contact| (0..99).find(|&node| address(node) == contact.address).unwrap())
-        .collect()
+    contacts.iter().map(|contact| contact.address.ip()).collect()
+}
+
+/// The same as nodes.
+fn named(rig: &mut Rig, asker: Report, has_server: bool, until: f64) -> Vec<usize> {
+    let node = |ip| (0..99).find(|&node| address(node).ip() == ip).unwrap();
+    told(rig, address(99).ip(), asker, has_server, until).into_iter().map(node).collect()
+}
+
+#[test]
+fn a_loopback_address_is_named_only_to_an_asker_on_the_trackers_machine() {
+    let (mut rig, ip) = (Rig::new(), |text: &str| text.parse::<IpAddr>().unwrap());
+    for (at, role) in
+        [("127.0.0.2", Role::Server), ("::1", Role::Viewer), ("192.0.2.7", Role::Viewer)]
+    {
+        rig.puppet_at(ip(at), 0, &[Message::Report(report(role))]);
+    }
+    let asker = report(Role::Viewer);
+    assert_eq!(told(&mut rig, ip("192.0.2.8"), asker, false, 1.0), [ip("192.0.2.7")]);
+    // A socket that takes both families shows IPv4 in the second form.
+    for (here, until) in [("127.0.0.1", 2.0), ("::ffff:127.0.0.1", 3.0)] {
+        let mut all = told(&mut rig, ip(here), asker, false, until);
+        all.sort_unstable();
+        assert_eq!(all, ["127.0.0.2", "192.0.2.7", "::1"].map(ip));
+    }
+}
+
+#[test]
+fn in_a_large_swarm_the_server_and_the_few_who_are_ahead_are_still_named() {
+    let (mut rig, viewer) = (Rig::new(), report(Role::Viewer));
+    let ip = |group: u8| IpAddr::from([198, 51, 100, group]);
+    for n in 0..1200 {
+        let (group, position) = if n < 150 { (0, 9) } else { (1 + (n % 3) as u8, 1) };
+        rig.puppet_at(ip(group), 0, &[Message::Report(Report { position, ..viewer })]);
+    }
+    // It changes its role.
+    rig.puppet_at(ip(9), 0, &[viewer, report(Role::Server)].map(Message::Report));
+    let asker = Report { position: 5, is_stalled: true, ..viewer };
+    assert_eq!(told(&mut rig, ip(8), asker, true, 1.0), [vec![ip(9)], vec![ip(0); 49]].concat());
+}
+
+#[test]
+fn an_address_gets_its_places_at_the_tracker_back_when_its_peers_go() {
+    let (mut rig, ip) = (Rig::new(), address(200).ip());
+    let puppets = Vec::from_iter((0..513).map(|_| rig.puppet_at(ip, 0, &[])));
+    rig.run_until(1.0);
+    assert_eq!(puppets.iter().position(|puppet| puppet.borrow().is_closed), Some(512));
+    rig.kill(1);
+    let next = [(); 2].map(|()| rig.puppet_at(ip, 0, &[]));
+    rig.run_until(2.0);
+    assert_eq!(next.map(|puppet| puppet.borrow().is_closed), [false, true]);
 }
 
 #[test]

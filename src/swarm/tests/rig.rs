@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -162,8 +162,14 @@ impl Rig {
 
     /// A new node that connects to node `to` and says these things.
     pub fn puppet(&mut self, to: usize, messages: &[Message]) -> Shared<Puppet> {
+        self.puppet_at(address(self.nodes.len()).ip(), to, messages)
+    }
+
+    /// The same, seen as coming from `ip`.
+    pub fn puppet_at(&mut self, ip: IpAddr, to: usize, messages: &[Message]) -> Shared<Puppet> {
         self.wires.actor = self.nodes.len();
         let channel = Some(Channel::new(self.wires.connect(address(to))));
+        self.wires.posts.back_mut().unwrap().2 = Post::Open((ip, 1).into());
         let puppet = self.add(Puppet { channel, ..Puppet::default() });
         self.say(&puppet, messages);
         puppet
