@@ -8,16 +8,19 @@ mod support {
     pub mod capture;
     pub mod corpus;
     pub mod decoding;
+    pub mod floods;
     pub mod folder;
     pub mod frames;
     pub mod ladder;
     pub mod program;
+    pub mod proxy;
 }
 
 mod allocate;
 mod captures;
 mod demo;
 mod deploy;
+mod floods;
 mod public_data;
 mod rtp;
 mod rtp_pictures;
