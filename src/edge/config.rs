@@ -241,6 +241,14 @@ impl Config {
             .filter_map(|receiver| Some((self.stream_number(&receiver.stream)?, receiver)))
     }
 
+    /// The SDP files of a stream's receivers, with their addresses.
+    pub fn sdp_files(&self, stream: &str) -> impl Iterator<Item = (&PathBuf, SocketAddr)> {
+        self.receiver.iter().map(Spanned::get_ref).filter_map(move |receiver| {
+            let path = receiver.sdp.as_ref().filter(|_| receiver.stream == stream)?;
+            Some((path, receiver.address.0))
+        })
+    }
+
     pub fn radio(&self) -> Radio {
         let share = |value: &Option<Spanned<f64>>, default| {
             value.as_ref().map_or(default, |value| *value.get_ref())

@@ -180,12 +180,9 @@ impl Proxy {
                 continue;
             };
             written.insert(number, now.clone());
-            for (_, receiver) in
-                config.receivers().filter(|(own, _)| config.stream(*own).name == stream.name)
-            {
-                let Some(path) = &receiver.sdp else { continue };
+            for (path, address) in config.sdp_files(&stream.name) {
                 let mut out = Output::create(&self.folder.join(path))?;
-                out.put(now.to_text(&stream.name, Some(receiver.address.0), &[]).as_bytes())?;
+                out.put(now.to_text(&stream.name, Some(address), &[]).as_bytes())?;
                 out.finish()?;
             }
         }
