@@ -112,7 +112,7 @@ impl Crew {
             || lane.next_wake().is_some_and(|wake| wake <= now)
         {
             lane.with(|lane| {
-                frames.drain(..).for_each(|frame| lane.take_in(now, worker, frame));
+                lane.take_in(now, worker, frames);
                 lane.release(now);
                 lane.empty_outbox(worker, frames);
                 let Report { sent, received, .. } = &lane.report;

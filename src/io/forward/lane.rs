@@ -68,9 +68,20 @@ impl Lane {
         self.ceiling.is_some()
     }
 
+    /// Empties `frames`.
     #[inline]
-    pub fn take_in(&mut self, now: Duration, worker: usize, mut frame: Buffer) {
-        frame.worker = worker as u8;
+    pub fn take_in(&mut self, now: Duration, worker: usize, frames: &mut Vec<Buffer>) {
+        if let Some(router) = self.router.as_ref().filter(|_| self.is_shaped()) {
+            router.prefetch(frames);
+        }
+        for mut frame in frames.drain(..) {
+            frame.worker = worker as u8;
+            self.take_in_one(now, frame);
+        }
+    }
+
+    #[inline]
+    fn take_in_one(&mut self, now: Duration, mut frame: Buffer) {
         frame.wire_len = match SuperPacket::parse(&frame.bytes, frame.offload) {
             None => self.overhead.count(&frame.bytes),
             Some(whole) if whole.may_stay_whole() && whole.wire_len() <= self.longest_whole => {
