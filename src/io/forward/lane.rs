@@ -13,6 +13,9 @@ use crate::wire::segment::SuperPacket;
 
 /// A super-packet that takes the link longer than this is cut into frames.
 const LONGEST_WHOLE: Span = Span::from_micros(500);
+/// The loop wakes for the shaper at most this often, and then sends all that is due. A timer for
+/// each frame of a fast link would cost more than the frames.
+const TICK: Duration = Duration::from_micros(200);
 
 #[derive(Default)]
 pub(super) struct Lane {
@@ -26,6 +29,7 @@ pub(super) struct Lane {
     overhead: Overhead,
     only_observes: bool,
     longest_whole: usize,
+    next_tick: Duration,
     /// The frames that may leave now, by the worker that received them.
     outboxes: Vec<Vec<Buffer>>,
     /// A bit for each of them that has any.
@@ -127,11 +131,17 @@ impl Lane {
     /// Puts what may leave by `now` into the outboxes, a few batches at most.
     #[inline]
     pub fn release(&mut self, now: Duration) {
-        for _ in 0..4 * BATCH {
+        for count in 0..4 * BATCH {
             let router = self.router.as_mut().filter(|_| self.ceiling.is_some());
-            let Some(frame) = router.and_then(|router| router.dequeue(now)) else { break };
+            let Some(frame) = router.and_then(|router| router.dequeue(now)) else {
+                if count > 0 {
+                    self.next_tick = now + TICK;
+                }
+                return;
+            };
             self.let_out(frame);
         }
+        self.next_tick = now;
     }
 
     #[inline]
@@ -157,7 +167,7 @@ impl Lane {
 
     #[inline]
     pub fn next_wake(&self) -> Option<Duration> {
-        self.router.as_ref()?.next_wake()
+        Some(self.router.as_ref()?.next_wake()?.max(self.next_tick))
     }
 
     pub fn report(&self) -> Report {
