@@ -15,6 +15,9 @@ pub fn run(contest: &Contest) {
         let columns = [("error %", 3), ("own % of a core", 1)];
         contest.hold(&title, &Rival::ROUTERS, columns, Against::Difference, |rival| {
             let Path { process, lab } = &rival.start(&format!("{kbit}kbit"), 1);
+            // The router's own machine would add frames that are not shaped.
+            let ipv6 = "/proc/sys/net/ipv6/conf/all/disable_ipv6";
+            lab.router.enter(|| std::fs::write(ipv6, "1")).unwrap();
             let _sink = lab.outside.enter(|| UdpSocket::bind((OUTSIDE, flood::PORT))).unwrap();
             let (arrivals, rate) = (Arrivals::at(&lab.outside), f64::from(kbit) * 1e3);
             Flood { bits_per_second: Some(1.2 * rate), ..Flood::of(1472) }.during(lab, || {

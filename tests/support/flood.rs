@@ -49,11 +49,15 @@ impl Flood {
             let size = self.payload as i32;
             sockets.iter().for_each(|it| setsockopt(it, sockopt::UdpGsoSegment, &size).unwrap());
         }
-        let (len, messages) = if self.is_cut { (BATCH, 1) } else { (1, BATCH) };
+        // At a set rate a batch is a millisecond's worth, so that the load is steady.
+        let frame_bits = ((UDP_HEADERS + self.payload) * 8) as f64;
+        let batch = self.bits_per_second.map_or(BATCH, |rate| (rate / 1e3 / frame_bits) as usize);
+        let batch = batch.clamp(1, BATCH);
+        let (len, messages) = if self.is_cut { (batch, 1) } else { (1, batch) };
         let payload = vec![0; len * self.payload];
         let (slices, addresses) = (vec![[IoSlice::new(&payload)]; messages], vec![None; messages]);
         let mut headers = MultiHeaders::<()>::preallocate(messages, None);
-        let bits = (BATCH * (UDP_HEADERS + self.payload) * 8) as f64;
+        let bits = batch as f64 * frame_bits;
         let gap = Duration::from_secs_f64(self.bits_per_second.map_or(0.0, |rate| bits / rate));
         std::thread::scope(|scope| {
             let (watcher, start) = (scope.spawn(meanwhile), Instant::now());
@@ -90,14 +94,14 @@ impl Arrivals {
         self.column(1)
     }
 
-    /// Measured from the arrival of one frame to that of another, so that it is exact at any rate.
+    /// Measured from the arrival of one large frame to that of another, so that it is exact at any rate.
     pub fn bits_per_second<T>(&self, meanwhile: impl FnOnce() -> T) -> (f64, T) {
         let next_arrival = || {
             let (before, start) = (self.column(0), Instant::now());
             loop {
                 std::thread::sleep(Duration::from_micros(50));
                 match (self.column(0), Instant::now()) {
-                    (bytes, now) if bytes > before => return (bytes, now),
+                    (bytes, now) if bytes > before + 1000 => return (bytes, now),
                     (_, now) => assert!(now - start < Duration::from_secs(5), "nothing arrives"),
                 }
             }
