@@ -6,9 +6,12 @@ use std::io::Read;
 use super::annex_b::BitstreamError;
 use crate::wire::array;
 use crate::wire::block::BlockHeader;
+use crate::wire::codec::unpack::leb128;
 use crate::wire::codec::{Codec, vp9};
 
 pub(super) const MAGIC: &[u8] = b"DKIF";
+const FOURCC: [(&[u8; 4], Codec); 3] =
+    [(b"VP80", Codec::Vp8), (b"VP90", Codec::Vp9), (b"AV01", Codec::Av1)];
 
 pub(super) struct Ivf<R> {
     source: R,
@@ -21,12 +24,8 @@ impl<R: Read> Ivf<R> {
     pub fn open(source: R) -> Result<Self, BitstreamError> {
         let mut ivf = Self { source, codec: Codec::Vp8, seconds_per_tick: 0.0, at: 0 };
         let header = ivf.take(32)?.ok_or(BitstreamError::Empty)?;
-        ivf.codec = match &header[8..12] {
-            b"VP80" => Codec::Vp8,
-            b"VP90" => Codec::Vp9,
-            b"AV01" => Codec::Av1,
-            _ => return Err(BitstreamError::Damaged(8)),
-        };
+        let known = FOURCC.iter().find(|(name, _)| name[..] == header[8..12]);
+        ivf.codec = known.ok_or(BitstreamError::Damaged(8))?.1;
         let word = |at| array(&header, at).map_or(0.0, |word| u32::from_le_bytes(word).into());
         ivf.seconds_per_tick = Some(word(20) / word(16))
             .filter(|tick: &f64| tick.is_normal())
@@ -58,6 +57,19 @@ impl<R: Read> Ivf<R> {
         }
         Ok(Some(bytes))
     }
+}
+
+/// Begins a file whose times count `clock` ticks a second. Decoders take the size from the frames,
+/// so that and their number are left at 0.
+pub(crate) fn emit_header(codec: Codec, clock: u32, out: &mut Vec<u8>) {
+    let name = FOURCC.iter().find(|(_, own)| *own == codec).map_or(&[0; 4], |(name, _)| name);
+    out.extend([MAGIC, &[0, 0, 32, 0], name].concat());
+    out.extend([0, clock, 1, 0, 0].into_iter().flat_map(u32::to_le_bytes));
+}
+
+pub(crate) fn emit_frame_header(len: u32, time: i64, out: &mut Vec<u8>) {
+    out.extend(len.to_le_bytes());
+    out.extend(time.to_le_bytes());
 }
 
 /// The payloads of picture number `id`, each with at most `limit` bytes of the frame.
@@ -112,10 +124,7 @@ fn av1_units(mut rest: &[u8]) -> Option<Vec<Vec<u8>>> {
         let (header, mut body) = rest.split_at_checked(if first & 0x04 != 0 { 2 } else { 1 })?;
         let mut len = body.len();
         if first & 0x02 != 0 {
-            let digits;
-            (digits, body) =
-                body.split_at(1 + body.iter().take(4).position(|byte| byte & 0x80 == 0)?);
-            len = digits.iter().rev().fold(0, |len, digit| len << 7 | usize::from(digit & 0x7f));
+            (len, body) = leb128(body)?;
         }
         (body, rest) = body.split_at_checked(len)?;
         units.extend((first >> 3 != 2).then(|| [&[first & !0x02], &header[1..], body].concat()));

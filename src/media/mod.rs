@@ -3,10 +3,11 @@
 
 pub(crate) mod annex_b;
 pub(crate) mod assembly;
+pub(crate) mod block_stream;
 mod display_order;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
-mod ivf;
+pub(crate) mod ivf;
 pub(crate) mod manifest;
 pub(crate) mod order;
 pub(crate) mod packing;
@@ -14,6 +15,7 @@ pub(crate) mod picture;
 pub(crate) mod playout;
 pub(crate) mod priority;
 pub(crate) mod quality;
+pub(crate) mod reel;
 pub(crate) mod stretch;
 pub(crate) mod summary;
 #[cfg(test)]

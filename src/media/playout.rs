@@ -3,15 +3,20 @@
 use std::collections::VecDeque;
 use std::io::{BufRead, Read};
 
-use super::annex_b::{self, BitstreamError, Units};
+use super::annex_b::{self, BitstreamError, RawUnit, Units};
 use super::display_order::DisplayOrder;
 use super::ivf::{self, Ivf};
 use super::packing::DATAGRAM_PAYLOAD;
+use super::picture::Picture;
 use super::stretch::Stretches;
+use crate::wire::block::BlockHeader;
 use crate::wire::codec::{Codec, h264, h265};
+use crate::wire::rtp::Header;
 
-/// No real picture needs more.
-const MAX_PAYLOADS: usize = 16_384;
+/// No real picture has more.
+const MAX_UNITS: usize = 16_384;
+/// A longer pause between two frames of a file is damage.
+const LONGEST_GAP: f64 = 10.0;
 
 /// Times are seconds from the start of the file.
 pub(crate) struct Frame {
@@ -20,10 +25,26 @@ pub(crate) struct Frame {
     pub payloads: Vec<Vec<u8>>,
 }
 
+impl Frame {
+    /// Hands `each` its packets of RTP, numbered on from `sequence`.
+    pub fn packets(&self, payload_type: u8, sequence: &mut u16, mut each: impl FnMut(&[u8])) {
+        let (timestamp, mut packet) = ((self.show_at * 90_000.0).round() as i64 as u32, Vec::new());
+        for (nth, payload) in self.payloads.iter().enumerate() {
+            *sequence = sequence.wrapping_add(1);
+            let marker = nth + 1 == self.payloads.len();
+            packet.clear();
+            Header { marker, payload_type, sequence: *sequence, timestamp, ssrc: 0 }
+                .emit(None, &mut packet);
+            packet.extend(payload);
+            each(&packet);
+        }
+    }
+}
+
 enum Format<R> {
-    H264(Stretches<R>, Box<DisplayOrder>),
-    /// With the payloads that begin the next picture.
-    H265(Units<R>, Vec<Vec<u8>>),
+    H264(Stretches<R>, Box<H264Frames>),
+    /// With the unit that begins the next picture.
+    H265(Units<R>, Option<RawUnit>),
     /// With the time of its first frame.
     Ivf(Ivf<R>, Option<f64>),
 }
@@ -46,7 +67,7 @@ impl<R: BufRead> Playout<R> {
     pub fn open(mut source: R, frame_rate: f64) -> Result<Self, BitstreamError> {
         let format = match byte_stream_codec(source.fill_buf()?) {
             None => Format::Ivf(Ivf::open(source)?, None),
-            Some(Codec::H265) => Format::H265(Units::new(source), Vec::new()),
+            Some(Codec::H265) => Format::H265(Units::new(source), None),
             Some(_) => Format::H264(Stretches::new(source, frame_rate), Box::default()),
         };
         Ok(Self { format, frame_rate, count: 0, ready: VecDeque::new() })
@@ -65,27 +86,16 @@ impl<R: BufRead> Playout<R> {
         let time = |nth: usize| (count + nth) as f64 / frame_rate;
         match &mut self.format {
             _ if !self.ready.is_empty() => {}
-            Format::H264(stretches, order) => {
+            Format::H264(stretches, frames) => {
                 let pictures =
                     stretches.next_stretch()?.map(|stretch| stretch.pictures).unwrap_or_default();
-                for (nth, (picture, rank)) in
-                    pictures.iter().zip(order.ranks(&pictures)).enumerate()
-                {
-                    let units = picture
-                        .units
-                        .iter()
-                        .map(|(_, unit)| without_padding(unit.without_start_code()));
-                    let payloads =
-                        units.flat_map(|unit| h264::payloads(unit, DATAGRAM_PAYLOAD)).collect();
-                    self.ready.push_back(Frame {
-                        send_at: time(nth),
-                        show_at: time(rank),
-                        payloads,
-                    });
-                }
+                self.ready.extend(frames.make(&pictures, time));
             }
             Format::H265(units, ahead) => {
-                let payloads = h265_picture(units, ahead)?;
+                let units = h265_picture(units, ahead)?;
+                let units = units.iter().map(|unit| without_padding(&unit.bytes[unit.header_at..]));
+                let payloads: Vec<_> =
+                    units.flat_map(|unit| h265::payloads(unit, DATAGRAM_PAYLOAD)).collect();
                 self.ready.extend((!payloads.is_empty()).then(|| Frame {
                     send_at: time(0),
                     show_at: time(0),
@@ -111,20 +121,39 @@ impl<R: BufRead> Playout<R> {
     }
 }
 
+/// Makes frames of H.264 pictures, one stretch after another.
+#[derive(Default)]
+pub(crate) struct H264Frames(DisplayOrder);
+
+impl H264Frames {
+    /// `time` gives that of each place in the stretch.
+    pub fn make(&mut self, pictures: &[Picture], time: impl Fn(usize) -> f64) -> Vec<Frame> {
+        let frame = |(nth, (picture, rank)): (usize, (&Picture, usize))| {
+            let units =
+                picture.units.iter().map(|(_, unit)| without_padding(unit.without_start_code()));
+            let payloads = units.flat_map(|unit| h264::payloads(unit, DATAGRAM_PAYLOAD)).collect();
+            Frame { send_at: time(nth), show_at: time(rank), payloads }
+        };
+        pictures.iter().zip(self.0.ranks(pictures)).enumerate().map(frame).collect()
+    }
+}
+
+/// The seconds from one frame of a file to the next, whatever their times say.
+pub(crate) fn gap_between(earlier: f64, later: f64) -> f64 {
+    (later - earlier).clamp(0.001, LONGEST_GAP)
+}
+
 fn without_padding(unit: &[u8]) -> &[u8] {
     &unit[..unit.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
 }
 
-fn h265_picture(
+/// The units of the next picture, or none at the end.
+pub(super) fn h265_picture(
     units: &mut Units<impl Read>,
-    ahead: &mut Vec<Vec<u8>>,
-) -> Result<Vec<Vec<u8>>, BitstreamError> {
-    let mut payloads = std::mem::take(ahead);
-    // Of a first slice, the first payload is the unit itself or its first fragment.
-    let mut has_slice =
-        payloads.first().is_some_and(|first| matches!(h265::kind(first), Some(0..=31)))
-            || payloads.len() > 1;
-    while let Some(unit) = units.next_bytes()? {
+    ahead: &mut Option<RawUnit>,
+) -> Result<Vec<RawUnit>, BitstreamError> {
+    let (mut picture, mut has_slice, mut len) = (Vec::new(), false, 0);
+    while let Some(unit) = ahead.take().map_or_else(|| units.next_bytes(), |unit| Ok(Some(unit)))? {
         let bytes = without_padding(&unit.bytes[unit.header_at..]);
         let (Some(kind), &[first, second, ref rest @ ..]) = (h265::kind(bytes), bytes) else {
             return Err(BitstreamError::Damaged(unit.at));
@@ -135,14 +164,15 @@ fn h265_picture(
             && (matches!(kind, 32..=35 | 39)
                 || (kind < 32 && rest.first().is_some_and(|byte| byte & 0x80 != 0)));
         if leads && has_slice {
-            *ahead = h265::payloads(bytes, DATAGRAM_PAYLOAD);
+            *ahead = Some(unit);
             break;
         }
-        if payloads.len() > MAX_PAYLOADS {
+        len += unit.bytes.len();
+        if picture.len() > MAX_UNITS || len > BlockHeader::MAX_LENGTH as usize {
             return Err(BitstreamError::TooLarge(unit.at));
         }
         has_slice |= kind < 32;
-        payloads.extend(h265::payloads(bytes, DATAGRAM_PAYLOAD));
+        picture.push(unit);
     }
-    Ok(payloads)
+    Ok(picture)
 }

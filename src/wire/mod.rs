@@ -12,6 +12,7 @@ pub(crate) mod frame;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
 pub(crate) mod h264;
+pub(crate) mod http;
 pub(crate) mod layer;
 pub(crate) mod offload;
 pub(crate) mod overhead;

@@ -6,7 +6,7 @@ use crate::wire::h264::{self, Nal, kind};
 /// `nal_ref_idc`.
 const REFERENCE: u8 = 0x60;
 const AGGREGATE: u8 = 24;
-const FRAGMENT: u8 = 28;
+pub(super) const FRAGMENT: u8 = 28;
 const FIRST_FRAGMENT: u8 = 0x80;
 const LAST_FRAGMENT: u8 = 0x40;
 

@@ -9,7 +9,7 @@ const SPS: u8 = 33;
 const END_OF_SEQUENCE: u8 = 36;
 const END_OF_STREAM: u8 = 37;
 const AGGREGATE: u8 = 48;
-const FRAGMENT: u8 = 49;
+pub(super) const FRAGMENT: u8 = 49;
 
 #[derive(Default)]
 pub(super) struct Reader {

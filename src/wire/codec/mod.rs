@@ -5,6 +5,7 @@ mod dependency_descriptor;
 pub(crate) mod h264;
 pub(crate) mod h265;
 mod marking;
+pub(crate) mod unpack;
 mod vp8;
 pub(crate) mod vp9;
 
