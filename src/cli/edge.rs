@@ -16,6 +16,7 @@ use crate::io::output::is_same_file;
 use crate::io::privilege::{self, Account};
 use crate::io::service::{self, Service};
 use crate::io::stop::Stop;
+use crate::io::web::Roots;
 use crate::metrics::{self, server};
 
 const MORE_HELP: &str = "\
@@ -51,8 +52,14 @@ fn source_files<'a>(
 
 fn read(path: &Path, text: &str) -> Result<Config> {
     let config = settings::in_file(path, Config::parse(text))?;
-    let inputs: Vec<PathBuf> =
-        source_files(path, &config).map(|(_, file)| file).chain([path.into()]).collect();
+    let roots = config
+        .streams()
+        .filter_map(|stream| Some(path.with_file_name("").join(stream.ca_file.as_ref()?)));
+    let inputs: Vec<PathBuf> = source_files(path, &config)
+        .map(|(_, file)| file)
+        .chain(roots)
+        .chain([path.into()])
+        .collect();
     for sdp in config.receivers().filter_map(|(_, receiver)| receiver.sdp.as_ref()) {
         if inputs.iter().any(|input| is_same_file(input, &path.with_file_name("").join(sdp))) {
             return Err(usage(format!("{} is an input too: give sdp another name", sdp.display())));
@@ -70,7 +77,15 @@ fn check(path: &Path, text: &str) -> Result<Checked> {
         Ok((stream.name.clone(), video))
     };
     let videos = source_files(path, &config).map(video).collect::<Result<_>>()?;
-    Ok(Checked { config, videos })
+    let roots = config.streams().filter_map(|stream| {
+        let Some(Source::Http(url)) = &stream.source else { return None };
+        let file = stream.ca_file.as_ref().map(|file| path.with_file_name("").join(file));
+        let roots =
+            Roots::load(url, file.as_deref()).with_context(|| format!("stream {}", stream.name));
+        Some(roots.map(|roots| (stream.name.clone(), roots)))
+    });
+    let roots = roots.collect::<Result<_>>()?;
+    Ok(Checked { config, videos, roots })
 }
 
 pub(super) fn validate(path: &Path, text: &str) -> Result<()> {
@@ -100,9 +115,10 @@ pub(super) fn run(Arguments { config: path, metrics, user }: &Arguments) -> Resu
         [
             flag.or(config.metrics.map(|address| address.0)),
             config.rtsp_listen.map(|address| address.0),
+            config.http_listen.map(|address| address.0),
         ]
     };
-    let [metrics, rtsp] = listeners(&first.config);
+    let [metrics, rtsp, http] = listeners(&first.config);
     if let Some(listener) = metrics.map(server::listen).transpose()? {
         print::note(format_args!("metrics at http://{}/metrics", listener.local_addr()?));
         let service = service.clone();
@@ -118,7 +134,11 @@ pub(super) fn run(Arguments { config: path, metrics, user }: &Arguments) -> Resu
         // If the proxy has ended, the answer's channel closes and says so.
         let _ = orders.send((new, answer));
         result.recv().context("the proxy is stopping")??;
-        let changes = [("metrics", wanted[0] != metrics), ("rtsp-listen", wanted[1] != rtsp)];
+        let changes = [
+            ("metrics", wanted[0] != metrics),
+            ("rtsp-listen", wanted[1] != rtsp),
+            ("http-listen", wanted[2] != http),
+        ];
         service::needing_restart(changes).into_iter().for_each(print::note);
         Ok(summary)
     })?;

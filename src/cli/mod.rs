@@ -17,6 +17,7 @@ mod replay;
 mod route;
 mod send;
 mod settings;
+mod suggest;
 mod swarm;
 mod testbed;
 mod top;
@@ -45,13 +46,15 @@ enum Command {
     Inspect(inspect::Arguments),
     /// Send an H.264 or H.264 SVC file as marked blocks, at the speed at which it plays
     Send(send::Arguments),
-    /// Receive blocks from `send`, and write what can be decoded
+    /// Receive blocks from `send` or from the proxy, and write what can be decoded
     Receive(receive::Arguments),
     /// Pack, track, seed and watch layered video from peer to peer
     #[command(subcommand)]
     Swarm(swarm::Command),
     /// Share the airtime of a radio among video receivers once, for planning
     Allocate(allocate::Arguments),
+    /// Suggest the chunk size, connections and pause with which the proxy fetches from a web server
+    Suggest(suggest::Arguments),
     /// Run an experiment, live or in virtual time, and compare its variants
     #[command(subcommand)]
     Testbed(testbed::Command),
@@ -86,6 +89,7 @@ pub fn run_program() -> ExitCode {
         Command::Receive(arguments) => receive::run(&arguments),
         Command::Swarm(command) => swarm::run(command),
         Command::Allocate(arguments) => allocate::run(&arguments),
+        Command::Suggest(arguments) => suggest::run(&arguments),
         Command::Testbed(command) => testbed::run(&command),
         Command::Check(arguments) => check::run(&arguments),
         Command::Manual(arguments) => manual::write_pages(&arguments),

@@ -4,21 +4,27 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use serde_json::{Value, json};
 
-use super::{input, print};
+use super::{input, print, usage};
+use crate::files;
+use crate::io::block_puller;
 use crate::io::block_receiver::BlockReceiver;
 use crate::io::output::Output;
 use crate::io::stop::Stop;
 use crate::media::assembly::Assembly;
+use crate::media::block_stream::BlockStream;
 use crate::units::{Span, Time};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// Where to listen, on UDP and TCP, like 0.0.0.0:5000
-    #[arg(long, value_name = "ADDR", value_parser = input::address)]
-    listen: SocketAddr,
+    #[arg(long, value_name = "ADDR", value_parser = input::address, required_unless_present = "from")]
+    listen: Option<SocketAddr>,
+    /// Instead, take a stream of the edge proxy in priority order, like http://HOST:8080/lobby
+    #[arg(long, value_name = "URL", conflicts_with = "listen")]
+    from: Option<String>,
     /// The H.264 file to write, or - for the standard output
     #[arg(long, short, value_name = "FILE")]
     output: PathBuf,
@@ -33,7 +39,36 @@ pub(super) struct Arguments {
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
     print::check_one_use_of_stdout(&arguments.output, arguments.json)?;
     let stop = Stop::on_signals()?;
-    let mut receiver = BlockReceiver::listen(arguments.listen)?;
+    match arguments.listen {
+        Some(address) => listen(arguments, address, &stop),
+        None => pull(arguments, &stop),
+    }
+}
+
+fn pull(arguments: &Arguments, stop: &Stop) -> Result<()> {
+    let url = arguments.from.as_deref().and_then(files::url);
+    let url = (url.filter(|url| ["http", "https"].contains(&url.scheme()))).ok_or_else(|| {
+        usage("write --from as http://USER:PASSWORD@HOST:PORT/NAME, with or without the login")
+    })?;
+    let (mut out, mut stream, mut written) =
+        (Output::create(&arguments.output)?, BlockStream::default(), 0);
+    block_puller::pull(&url, stop, &mut stream, |bytes| {
+        written += bytes.len();
+        out.put(bytes).and_then(|()| out.flush())
+    })?;
+    ensure!(
+        written > 0,
+        "no video came, so nothing was written: check that the proxy's stream is live"
+    );
+    out.finish()?;
+    if !stream.assembly.ended && !stop.is_asked() {
+        print::note("warning: the stream broke off, or was silent for 30 s");
+    }
+    report(arguments, &stream.assembly, written, 0)
+}
+
+fn listen(arguments: &Arguments, address: SocketAddr, stop: &Stop) -> Result<()> {
+    let mut receiver = BlockReceiver::listen(address)?;
     let mut out = Output::create(&arguments.output)?;
     receiver.note.iter().for_each(|note| print::note(format_args!("note: {note}")));
     print::note(format_args!("listening on {}", receiver.address()?));

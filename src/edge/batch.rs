@@ -35,3 +35,16 @@ impl Batch {
         })
     }
 }
+
+/// Appends packets as an RTSP connection carries them (RFC 2326, 10.12).
+pub(crate) fn interleave<'a>(
+    channel: u8,
+    packets: impl IntoIterator<Item = &'a [u8]>,
+    out: &mut Vec<u8>,
+) {
+    for packet in packets {
+        out.extend([b'$', channel]);
+        out.extend((packet.len() as u16).to_be_bytes());
+        out.extend(packet);
+    }
+}

@@ -9,10 +9,14 @@ use toml::Spanned;
 
 use super::Radio;
 use super::allocation::Method;
+use super::fetch;
+use super::receiver::Settings;
+use super::tcp::control::{self, Buffering};
+use super::tcp::{Form, Terms};
 use crate::files::{self, FileError, Version};
 use crate::media::quality::Quality;
 use crate::media::summary::FRAME_RATES;
-use crate::units::Rate;
+use crate::units::{Rate, Span};
 use crate::wire::codec::Codec;
 use crate::wire::sdp::Audio;
 
@@ -25,10 +29,16 @@ pub(crate) struct Config {
     #[serde(default, rename = "version")]
     _version: Version,
     pub rtsp_listen: Option<Address>,
-    rtsp_user: Option<Spanned<String>>,
-    rtsp_password: Option<Spanned<Secret>>,
+    pub http_listen: Option<Address>,
+    #[serde(alias = "rtsp-user")]
+    player_user: Option<Spanned<String>>,
+    #[serde(alias = "rtsp-password")]
+    player_password: Option<Spanned<Secret>>,
     max_players: Option<Spanned<usize>>,
     pub player_link_rate: Option<Rate>,
+    #[serde(default)]
+    rate_control: control::Method,
+    playback_delay: Option<Spanned<Span>>,
     pub metrics: Option<Address>,
     #[serde(default)]
     allocator: Method,
@@ -51,6 +61,8 @@ pub(crate) struct Stream {
     pub codec: Option<Codec>,
     #[serde(default)]
     pub transport: Transport,
+    pub fetch: Option<fetch::settings::Settings>,
+    pub ca_file: Option<PathBuf>,
     pub frame_rate: Option<f64>,
     pub payload_type: Option<u8>,
     #[serde(default)]
@@ -83,6 +95,8 @@ pub(crate) struct Secret(pub String);
 pub(crate) enum Source {
     /// It may hold a password.
     Rtsp(Box<url::Url>),
+    /// A manifest on a web server. It may hold a password.
+    Http(Box<url::Url>),
     File(PathBuf),
 }
 
@@ -126,11 +140,18 @@ impl Config {
         self.max_players.iter().try_for_each(|most| {
             demand(most, *most.get_ref() <= MAX_RECEIVERS, format!("the most is {MAX_RECEIVERS}"))
         })?;
-        self.rtsp_user.iter().try_for_each(|user| {
-            demand(user, self.rtsp_password.is_some(), "give rtsp-password too")
+        self.player_user.iter().try_for_each(|user| {
+            demand(user, self.player_password.is_some(), "give player-password too")
         })?;
-        self.rtsp_password.iter().try_for_each(|password| {
-            demand(password, self.rtsp_user.is_some(), "give rtsp-user too")
+        self.player_password.iter().try_for_each(|password| {
+            demand(password, self.player_user.is_some(), "give player-user too")
+        })?;
+        self.playback_delay.iter().try_for_each(|delay| {
+            demand(
+                delay,
+                Buffering::DELAYS.contains(delay.get_ref()),
+                "write a time from 500ms to 60s",
+            )
         })?;
         let mut names = HashSet::new();
         for (nth, entry) in self.stream.iter().enumerate() {
@@ -172,6 +193,7 @@ impl Config {
                 stream.payload_type.is_none_or(|number| number < 128 && stream.listen.is_some()),
                 "payload-type goes with listen, and is from 0 to 127",
             )?;
+            stream.check_fetching().or_else(|message| demand(entry, false, message))?;
             let has_audio = stream.audio().is_some_and(|audio| audio.clock().is_some())
                 && stream.listen.is_some();
             let wants_audio = stream.audio_listen.is_some() || stream.audio_codec.is_some();
@@ -265,12 +287,44 @@ impl Config {
         self.max_players.as_ref().map_or(1000, |most| *most.get_ref())
     }
 
+    /// For one who has asked for a stream.
+    pub fn player(&self, stream: usize, payload_type: Option<u8>, plain: bool) -> Settings {
+        let link_rate = self.player_link_rate.map(|rate| rate.bits_per_second() as f64);
+        Settings { stream, link_rate, weight: 1.0, payload_type, plain }
+    }
+
+    /// For such a player on TCP.
+    pub fn terms(&self, form: Form, is_recorded: bool) -> Terms {
+        let delay =
+            self.playback_delay.as_ref().map_or(Buffering::USUAL_DELAY, |own| *own.get_ref());
+        Terms {
+            control: self.rate_control,
+            buffering: Buffering { delay, lead: delay },
+            form,
+            is_recorded,
+        }
+    }
+
     pub fn login(&self) -> Option<(&str, &Secret)> {
-        Some((self.rtsp_user.as_ref()?.get_ref(), self.rtsp_password.as_ref()?.get_ref()))
+        Some((self.player_user.as_ref()?.get_ref(), self.player_password.as_ref()?.get_ref()))
     }
 }
 
 impl Stream {
+    fn check_fetching(&self) -> Result<(), &'static str> {
+        let scheme = if let Some(Source::Http(url)) = &self.source { url.scheme() } else { "" };
+        match (scheme, self.codec) {
+            ("", _) if self.fetch.is_some() => {
+                Err("fetch goes with a source of http:// or https://")
+            }
+            ("" | "http", _) if self.ca_file.is_some() => {
+                Err("ca-file goes with a source of https://")
+            }
+            ("", _) | (_, None | Some(Codec::H264)) => self.fetch.unwrap_or_default().check(),
+            _ => Err("only H.264 is fetched from a web server: correct or leave out codec"),
+        }
+    }
+
     /// Whether both get their packets in the same way.
     pub fn is_fed_as(&self, other: &Self) -> bool {
         *other == Self { quality: other.quality.clone(), ..self.clone() }
@@ -318,17 +372,18 @@ impl<'de> Deserialize<'de> for Source {
         let text = files::value_as_text(deserializer)?;
         // A mistyped URL must not be printed as a file's name, nor part of a password as a host.
         let has_login = text.split_once(':').is_some_and(|(_, rest)| rest.contains('@'));
-        if !text.contains("://") && !has_login && !text.to_lowercase().starts_with("rtsp:") {
+        let scheme = text.trim().split_once(':').map(|(scheme, _)| scheme.to_lowercase());
+        let is_known = matches!(scheme.as_deref(), Some("rtsp" | "http" | "https"));
+        if !text.contains("://") && !has_login && !is_known {
             return Ok(Self::File(text.into()));
         }
-        let url = url::Url::parse(text.trim()).ok().filter(|url| {
-            url.scheme() == "rtsp"
-                && url.has_host()
-                && !url[url::Position::BeforePath..].contains('@')
-        });
-        url.map(|url| Self::Rtsp(url.into())).ok_or_else(|| {
-            D::Error::custom("write a file, or rtsp://USER:PASSWORD@HOST:PORT/PATH with any / ? # or @ in the password as %2F %3F %23 %40")
-        })
+        match files::url(&text).filter(|_| is_known) {
+            Some(url) if url.scheme() == "rtsp" => Ok(Self::Rtsp(url.into())),
+            Some(url) => Ok(Self::Http(url.into())),
+            None => Err(D::Error::custom(
+                "write a file, or rtsp://USER:PASSWORD@HOST:PORT/PATH, or the same with http or https, with any / ? # or @ in the password as %2F %3F %23 %40",
+            )),
+        }
     }
 }
 

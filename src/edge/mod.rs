@@ -4,6 +4,7 @@
 //! `allocation` give each `receiver` a layer, its `selector` switches to that where the codec
 //! allows, and its `outbox` numbers and paces what it gets. A link is measured from the `ledger`
 //! of its send queue: `departures` finds its speed, and `airtime` what other traffic leaves.
+//! A receiver on `tcp` has its layer chosen just before the socket. `fetch` gets a stream from a web server.
 
 mod airtime;
 pub(crate) mod allocation;
@@ -11,6 +12,7 @@ pub(crate) mod batch;
 pub(crate) mod config;
 mod departures;
 mod feedback;
+pub(crate) mod fetch;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
 mod intake;
@@ -25,11 +27,13 @@ mod selector;
 mod sharing;
 pub(crate) mod status;
 mod stream;
+pub(crate) mod tcp;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 pub(crate) use self::stream::Track;
 
@@ -39,6 +43,7 @@ use self::batch::Batch;
 use self::intake::Event;
 use self::receiver::{Receiver, Settings};
 use self::stream::{Admission, Stream};
+use self::tcp::shot::Shot;
 use crate::media::quality::Quality;
 use crate::units::{Span, Time};
 use crate::wire::codec::Codec;
@@ -67,6 +72,8 @@ pub(crate) trait Sink {
     fn control(&mut self, receiver: u64, track: Track, packet: &[u8]);
     /// RTCP for the sender of a stream's video.
     fn upstream(&mut self, stream: usize, sender: SocketAddr, packet: &[u8]);
+    /// Pictures have come for a viewer on TCP that was waiting for them.
+    fn wake(&mut self, _receiver: u64) {}
 }
 
 pub(crate) struct Edge {
@@ -113,7 +120,8 @@ impl Edge {
         }
     }
 
-    /// Takes what a source's description says. Another codec starts the stream and its receivers afresh.
+    /// Takes what a source's description says. Another codec starts the stream and its receivers afresh,
+    /// and ends its viewers on TCP.
     pub fn describe(
         &mut self,
         stream: usize,
@@ -123,6 +131,7 @@ impl Edge {
     ) {
         if codec != self.streams[stream].codec {
             self.streams[stream] = Stream::new(codec, self.streams[stream].quality.clone());
+            self.receivers.retain(|_, own| own.settings.stream != stream || own.viewer.is_none());
             for receiver in
                 self.receivers.values_mut().filter(|receiver| receiver.settings.stream == stream)
             {
@@ -162,6 +171,7 @@ impl Edge {
     pub fn pause_receiver(&mut self, id: u64) {
         if let Some(mut receiver) = self.receivers.remove(&id) {
             receiver.selector.start_over();
+            (receiver.viewer, receiver.selector.wanted) = (None, Some(selector::ALL));
             self.paused.insert(id, receiver);
         }
     }
@@ -267,6 +277,9 @@ impl Edge {
         }
         self.next_send = Time::NEVER;
         for (&id, receiver) in &mut self.receivers {
+            if receiver.viewer.as_mut().is_some_and(|viewer| std::mem::take(&mut viewer.has_news)) {
+                sink.wake(id);
+            }
             while receiver.outbox.next_wake() <= now {
                 self.batch.clear();
                 receiver.outbox.pop(now, receiver.pace, &mut self.batch);
@@ -290,8 +303,8 @@ impl Edge {
                     stream.meter.add(now, &picture, &outline);
                     outline.is_key_svc = stream.meter.is_key_svc();
                     stream.wants_key &= !outline.key;
-                    let top = stream.meter.top();
-                    receivers.for_each(|receiver| receiver.offer(now, &picture, &outline, top));
+                    let shot = Arc::new(Shot::of_packets(picture, outline, stream.meter.top()));
+                    receivers.for_each(|receiver| receiver.offer(now, &shot));
                 }
                 Event::Late(number, packet) => {
                     receivers.for_each(|receiver| receiver.outbox.push_late(number, &packet))

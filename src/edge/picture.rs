@@ -51,26 +51,12 @@ impl Picture {
         self.items.iter().filter_map(Item::packet)
     }
 
-    fn frames(&self) -> impl Iterator<Item = &Reading> + Clone {
-        self.packets().map(|packet| &packet.reading).filter(|reading| reading.role == Role::Frame)
-    }
-
     /// What a receiver needs to know to choose, worked out once for all.
     pub fn outline(&self) -> Outline {
-        let mut outline = Outline { restarts: self.restarts, ..Outline::default() };
-        for frame in self.frames() {
-            let bit = 1 << frame.layer.spatial.min(63);
-            outline.temporal = Some(outline.temporal.unwrap_or(u8::MAX).min(frame.layer.temporal));
-            outline.key |= frame.key;
-            outline.present |= bit;
-            outline.needs_lower |= if frame.needs_lower { bit } else { 0 };
-            outline.spatial_switch |= if frame.spatial_switch { bit } else { 0 };
-            outline.switch_to_this |=
-                if frame.temporal_switch == TemporalSwitch::ToThis { bit } else { 0 };
-            outline.switch_after |=
-                if frame.temporal_switch == TemporalSwitch::After { bit } else { 0 };
+        Outline {
+            restarts: self.restarts,
+            ..Outline::of(self.packets().map(|packet| &packet.reading))
         }
-        outline
     }
 }
 
@@ -91,6 +77,23 @@ pub(super) struct Outline {
 }
 
 impl Outline {
+    pub fn of<'a>(readings: impl Iterator<Item = &'a Reading>) -> Self {
+        let mut outline = Self::default();
+        for frame in readings.filter(|reading| reading.role == Role::Frame) {
+            let bit = 1 << frame.layer.spatial.min(63);
+            outline.temporal = Some(outline.temporal.unwrap_or(u8::MAX).min(frame.layer.temporal));
+            outline.key |= frame.key;
+            outline.present |= bit;
+            outline.needs_lower |= if frame.needs_lower { bit } else { 0 };
+            outline.spatial_switch |= if frame.spatial_switch { bit } else { 0 };
+            outline.switch_to_this |=
+                if frame.temporal_switch == TemporalSwitch::ToThis { bit } else { 0 };
+            outline.switch_after |=
+                if frame.temporal_switch == TemporalSwitch::After { bit } else { 0 };
+        }
+        outline
+    }
+
     /// Whether it is a key picture in every spatial layer.
     pub fn begins_afresh(&self) -> bool {
         self.key && self.present & !(self.spatial_switch | 1) == 0

@@ -1,11 +1,14 @@
 //! One receiver of a stream: its layer, its packets and its link.
 
+use std::sync::Arc;
+
 use super::departures::Departures;
 use super::feedback::{Feedback, Tally};
 use super::ledger::QueueReport;
 use super::outbox::Outbox;
-use super::picture::{Outline, Picture};
 use super::selector::{ALL, Selector};
+use super::tcp::shot::Shot;
+use super::tcp::viewer::Viewer;
 use crate::media::order::Point;
 use crate::units::{Span, Time};
 use crate::wire::codec::Codec;
@@ -29,6 +32,8 @@ const STALE: Span = Span::from_millis(1500);
 /// A step down waits this long for a key picture, unless the video is so many times what it may take.
 const PATIENCE: Span = Span::from_millis(600);
 const EXCESS: f64 = 2.0;
+/// A viewer on TCP is given airtime for this many times what its connection carries, so that it can probe.
+const TCP_HEADROOM: f64 = 1.5;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -46,6 +51,8 @@ pub(super) struct Receiver {
     pub settings: Settings,
     pub selector: Selector,
     pub outbox: Outbox,
+    /// If it is on TCP.
+    pub viewer: Option<Box<Viewer>>,
     pub departures: Departures,
     pub feedback: Feedback,
     /// What the allocator gave it.
@@ -68,6 +75,7 @@ impl Receiver {
         Self {
             selector: Selector::new(codec, settings.plain),
             outbox: Outbox::new(codec, random, settings.payload_type, settings.plain),
+            viewer: None,
             departures: Departures::default(),
             feedback: Feedback::default(),
             point: None,
@@ -88,6 +96,9 @@ impl Receiver {
     /// waits a little: the dip may pass, and a group of pictures that was begun stays whole.
     pub fn give(&mut self, now: Time, point: Option<Point>, wants_all: bool, share: f64) {
         let before = std::mem::replace(&mut self.point, point);
+        if let Some(viewer) = &mut self.viewer {
+            return viewer.ceiling = point.map(|point| point.layer);
+        }
         let (usable, limit) = self.link(now, share);
         let kept = self.keeping.or(before.map(|before| (now, before.rate)));
         let is_wavering = self.is_measured() && usable.is_finite();
@@ -103,7 +114,15 @@ impl Receiver {
         }
     }
 
-    pub fn offer(&mut self, now: Time, picture: &Picture, outline: &Outline, top: Layer) {
+    pub fn offer(&mut self, now: Time, shot: &Arc<Shot>) {
+        match &mut self.viewer {
+            Some(viewer) if viewer.is_live() => {
+                return viewer.take_live(now, shot, &mut self.selector);
+            }
+            Some(_) => return,
+            None => {}
+        }
+        let Shot { picture, outline, top, .. } = &**shot;
         if outline.key && self.keeping.take().is_some() {
             self.selector.wanted = self.point.map(|point| point.layer);
         }
@@ -115,7 +134,7 @@ impl Receiver {
         if backlog > GIVE_UP {
             return self.selector.start_over();
         }
-        let choice = self.selector.choose(outline, top, backlog > HURRY);
+        let choice = self.selector.choose(outline, *top, backlog > HURRY);
         if self.selector.current().is_some() {
             self.outbox.push(now, picture, outline.begins_afresh(), choice);
         }
@@ -124,11 +143,26 @@ impl Receiver {
     /// The throughput that the allocator goes by, and the most that it may choose. `share` is what
     /// video can take of a measured link.
     pub fn link(&self, now: Time, share: f64) -> (f64, f64) {
+        if let Some(viewer) = &self.viewer {
+            let link_rate = self.settings.link_rate.unwrap_or(f64::INFINITY);
+            return (link_rate, TCP_HEADROOM * viewer.throughput());
+        }
         match self.settings.link_rate {
             Some(rate) => (rate, f64::INFINITY),
             None if self.departures.is_stalled() => (self.departures.rate() * share, 0.0),
             None => (self.departures.rate() * share, self.feedback.limit(now)),
         }
+    }
+
+    /// TCP measures no airtime, so without a link rate its own rate control is all that limits it.
+    pub fn is_allocated(&self) -> bool {
+        self.viewer.is_none() || !self.is_measured()
+    }
+
+    /// The top layer that it is being sent.
+    pub fn layer(&self) -> Option<Layer> {
+        let selected = self.selector.current()?;
+        Some(self.viewer.as_ref().map_or(selected, |viewer| viewer.layer(selected)))
     }
 
     fn is_measured(&self) -> bool {
@@ -143,6 +177,9 @@ impl Receiver {
 
     /// Takes in what has been learnt of the link.
     pub fn measure(&mut self, now: Time) {
+        if self.viewer.is_some() {
+            return self.pace = f64::INFINITY;
+        }
         let rate = self.departures.rate();
         self.outbox.room = (self.is_measured() && rate.is_finite()).then(|| {
             let window =

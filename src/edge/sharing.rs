@@ -23,7 +23,8 @@ impl Edge {
         }
         let (mut demands, mut background) = (Vec::new(), self.radio.background);
         self.receivers.values_mut().for_each(|receiver| receiver.measure(now));
-        for (&id, receiver) in &self.receivers {
+        for (&id, receiver) in self.receivers.iter().filter(|(_, receiver)| receiver.is_allocated())
+        {
             let (stream, (link_rate, limit)) =
                 (&self.streams[receiver.settings.stream], receiver.link(now, self.airtime.share));
             let points = stream.points_for(receiver.settings.plain);

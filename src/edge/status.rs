@@ -20,6 +20,8 @@ pub(crate) struct ReceiverStatus {
     pub packets: u64,
     pub bytes: u64,
     pub resent: u64,
+    /// On TCP, by how many seconds it is behind its stream.
+    pub lag: Option<f64>,
 }
 
 #[derive(Clone, Debug)]
@@ -38,7 +40,7 @@ impl Edge {
         let status = self.receivers.iter().map(|(&id, receiver)| {
             let (stream, layer, (link_rate, limit)) = (
                 receiver.settings.stream,
-                receiver.selector.current(),
+                receiver.layer(),
                 receiver.link(now, self.airtime.share),
             );
             let point = self.streams[stream]
@@ -47,7 +49,9 @@ impl Edge {
                 .rfind(|point| layer.is_some_and(|layer| layer.covers(point.layer)));
             let (rate, quality) = point.map_or((0.0, 0.0), |point| (point.rate, point.quality));
             let (outbox, loss) = (&receiver.outbox, receiver.feedback.loss);
-            let (packets, bytes, resent) = (outbox.packets, outbox.link_bytes, outbox.resent);
+            let viewer = receiver.viewer.as_ref();
+            let (bytes, limit) = viewer
+                .map_or((outbox.link_bytes, limit), |viewer| (viewer.bytes, viewer.throughput()));
             ReceiverStatus {
                 id,
                 stream,
@@ -57,9 +61,10 @@ impl Edge {
                 link_rate: link_rate.min(limit),
                 airtime: rate / link_rate,
                 loss,
-                packets,
+                packets: outbox.packets,
                 bytes,
-                resent,
+                resent: outbox.resent,
+                lag: viewer.map(|viewer| viewer.lag(now).seconds()),
             }
         });
         status.collect()

@@ -18,3 +18,10 @@ pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, String> {
 pub(crate) fn network(text: &str) -> Option<IpNet> {
     text.parse().ok().or_else(|| text.parse::<std::net::IpAddr>().ok().map(IpNet::from))
 }
+
+/// A URL with a host. One with an @ after that is refused, since part of a password may have been
+/// taken for the host, which messages name.
+pub(crate) fn url(text: &str) -> Option<url::Url> {
+    let url = url::Url::parse(text.trim()).ok()?;
+    (url.has_host() && !url[url::Position::BeforePath..].contains('@')).then_some(url)
+}

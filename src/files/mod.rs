@@ -5,7 +5,7 @@ mod named;
 mod text;
 mod toml;
 
-pub(crate) use self::address::{network, socket_address};
+pub(crate) use self::address::{network, socket_address, url};
 pub(crate) use self::named::{Family, Named, from_text};
 pub(crate) use self::text::{MAX_FILE, decode, read_text};
 pub(crate) use self::toml::{

@@ -1,5 +1,6 @@
 //! Files, sockets and interfaces. All unsafe code is in here.
 
+pub(crate) mod block_puller;
 pub(crate) mod block_receiver;
 pub(crate) mod block_sender;
 mod bpf;
@@ -25,11 +26,13 @@ mod probe_pass;
 pub(crate) mod prober;
 pub(crate) mod scrape;
 pub(crate) mod service;
+pub(crate) mod short_socket;
 pub(crate) mod stop;
 pub(crate) mod swarm;
 mod sys;
 pub(crate) mod tun;
 mod wan;
+pub(crate) mod web;
 mod xdp;
 
 /// A number that nobody can guess. The standard library keys its hasher from the system's random source.

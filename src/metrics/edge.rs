@@ -14,7 +14,9 @@ impl Dated for Report {
 
 pub(crate) fn page(report: &Report) -> Page {
     let mut page = Page::default();
-    page.add("edge_players", "RTSP sessions.", &[], report.players as f64);
+    page.add("edge_players", "Sessions of RTSP and HTTP.", &[], report.players as f64);
+    let help = "Players on TCP that were cut off because they had stopped reading.";
+    page.add("edge_players_cut_off_total", help, &[], report.cut_off as f64);
     let airtime = report.receivers.iter().map(|(_, receiver)| receiver.airtime).sum();
     page.add("edge_airtime_ratio", "The share of the radio that all video takes.", &[], airtime);
     for (name, stream) in &report.streams {
@@ -51,6 +53,37 @@ pub(crate) fn page(report: &Report) -> Page {
             );
         }
     }
+    for (name, origin) in &report.origins {
+        let labels = [("stream", name.as_str())];
+        for (name, help, value) in [
+            ("requests_total", "Requests for chunks.", origin.requests as f64),
+            (
+                "failed_requests_total",
+                "Those that brought an error or wrong bytes.",
+                origin.failures as f64,
+            ),
+            ("timeouts_total", "Those that were overdue.", origin.timeouts as f64),
+            ("received_bytes_total", "Bytes of chunks, used or not.", origin.bytes as f64),
+            (
+                "lost_segments_total",
+                "Segments whose base layer was not to be had.",
+                origin.lost_segments as f64,
+            ),
+            (
+                "stalled_seconds_total",
+                "Time spent waiting for a base layer.",
+                origin.stalled.seconds(),
+            ),
+            ("level", "The level that is playing, from 0.", origin.level as f64),
+            (
+                "buffer_seconds",
+                "Video that has been fetched and not played.",
+                origin.buffered.seconds(),
+            ),
+        ] {
+            page.add(&format!("edge_fetch_{name}"), help, &labels, value);
+        }
+    }
     for (name, receiver) in &report.receivers {
         let labels = [("stream", report.streams[receiver.stream].0.as_str()), ("receiver", name)];
         let [spatial, temporal, quality] = receiver.layer.map_or([-1.0; 3], |layer| {
@@ -78,6 +111,14 @@ pub(crate) fn page(report: &Report) -> Page {
             ("resent_packets_total", "Packets sent again after a NACK.", receiver.resent as f64),
         ] {
             page.add(&format!("edge_receiver_{name}"), help, &labels, value);
+        }
+        if let Some(lag) = receiver.lag {
+            page.add(
+                "edge_receiver_lag_seconds",
+                "How far a player on TCP is behind its stream.",
+                &labels,
+                lag,
+            );
         }
     }
     page

@@ -13,9 +13,10 @@ use url::Url;
 
 use super::outlets::Upstream;
 use super::rtsp::{self, Message, Reader, Writer, header};
-use super::{Proxy, rtp_source, udp};
+use super::{BackOff, Proxy, rtp_source, udp};
 use crate::edge::Track;
 use crate::edge::config::{Stream, Transport};
+use crate::io::web;
 use crate::wire::sdp::Offer;
 
 /// An interleaved packet may have 64 KiB.
@@ -23,22 +24,20 @@ const MAX_MESSAGE: usize = 128 << 10;
 /// For a connection, an answer, or the next packet of video.
 const PATIENCE: Duration = Duration::from_secs(5);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
-const BACK_OFF: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
 
 pub(super) async fn follow(proxy: Rc<Proxy>, (stream, config): (usize, Rc<Stream>), url: Url) {
     // A path or a query may hold a password too, so only the host is ever named.
     let host = format!("{}:{}", url.host_str().unwrap_or_default(), url.port().unwrap_or(554));
-    let (name, mut pause) = (&config.name, BACK_OFF[0]);
+    let (name, mut back_off) = (&config.name, BackOff::default());
     loop {
         let start = Instant::now();
         let Err(error) = watch(&proxy, (stream, &config), &url, &host).await;
         proxy.hub.borrow_mut().outlets.sources.remove(&stream);
-        pause = if start.elapsed() > BACK_OFF[1] { BACK_OFF[0] } else { pause };
+        let pause = back_off.after(start);
         (proxy.note)(format!(
             "warning: stream {name}: camera {host}: {error:#}; trying again in {pause:?}"
         ));
         tokio::time::sleep(pause).await;
-        pause = (pause * 2).min(BACK_OFF[1]);
     }
 }
 
@@ -64,11 +63,8 @@ pub(super) async fn watch(
         .context("it cannot be reached")?;
     let (local, peer) = (connection.local_addr()?, connection.peer_addr()?);
     let (reader, writer) = rtsp::split(connection, MAX_MESSAGE);
-    let login = [url.username(), url.password().unwrap_or_default()]
-        .map(|text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned());
+    let (login, url) = web::split_login(url);
     let mut client = Client { reader, writer, login, scheme: None, count: 0, session: None };
-    let mut url = url.clone();
-    let _ = (url.set_username(""), url.set_password(None));
 
     let answer = client
         .ask(Method::Describe, &url, Some((headers::ACCEPT, "application/sdp".into())))

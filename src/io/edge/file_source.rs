@@ -1,4 +1,5 @@
-//! A stream that plays a file, round and round. A thread reads it, so a slow disk delays no other.
+//! A stream that plays a file: round and round, and from its beginning for each viewer on HTTP.
+//! Threads read it, so a slow disk delays no other.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -7,19 +8,18 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::mpsc;
 
 use super::{Proxy, Task, USUAL_PAYLOAD_TYPE};
 use crate::edge::Track;
 use crate::edge::config::Stream;
+use crate::edge::tcp::group::{Group, Recording};
 use crate::media::playout::{self, Frame, Playout};
+use crate::media::reel::Reel;
 use crate::media::summary::{Summary, USUAL_FRAME_RATE};
 use crate::wire::codec::Codec;
-use crate::wire::rtp::Header;
 
-/// A longer pause between two frames of a file is damage.
-const LONGEST_GAP: f64 = 10.0;
 const RETRY: Duration = Duration::from_secs(5);
 
 /// A file that has been read through.
@@ -73,7 +73,7 @@ fn read_forever(path: PathBuf, frame_rate: f64, frames: &mpsc::Sender<Frame>, no
             (Playout::open(reader(&path)?, frame_rate)?, None, 1.0 / frame_rate);
         while let Some(frame) = playout.next_frame()? {
             if let Some(last) = last.replace(frame.send_at) {
-                gap = (frame.send_at - last).clamp(0.001, LONGEST_GAP);
+                gap = playout::gap_between(last, frame.send_at);
                 next_at += gap;
             }
             frames.blocking_send(Frame {
@@ -94,25 +94,62 @@ fn read_forever(path: PathBuf, frame_rate: f64, frames: &mpsc::Sender<Frame>, no
 }
 
 async fn play(proxy: Rc<Proxy>, stream: usize, mut frames: mpsc::Receiver<Frame>) {
-    let (mut start, mut packet) = (Instant::now(), Vec::new());
-    let mut header = Header { payload_type: USUAL_PAYLOAD_TYPE, ..Header::default() };
+    let (mut start, mut sender) = (Instant::now(), Sender::default());
     while let Some(frame) = frames.recv().await {
         let due = start + Duration::from_secs_f64(frame.send_at);
         // After a long stall it goes on from where it was, instead of catching up in one burst.
         start += Some(due.elapsed()).filter(|late| late.as_secs() > 0).unwrap_or_default();
         tokio::time::sleep_until(due.into()).await;
-        header.timestamp = (frame.show_at * 90_000.0).round() as i64 as u32;
-        for (n, payload) in frame.payloads.iter().enumerate() {
-            (header.marker, header.sequence) =
-                (n + 1 == frame.payloads.len(), header.sequence.wrapping_add(1));
-            packet.clear();
-            header.emit(None, &mut packet);
-            packet.extend(payload);
-            proxy.take_from_source(
-                (stream, Track::Video),
-                SocketAddr::new(Ipv4Addr::UNSPECIFIED.into(), 0),
-                &packet,
-            );
-        }
+        sender.send(&proxy, stream, &frame);
+    }
+}
+
+/// Hands frames to the proxy as the packets of an RTP sender.
+#[derive(Default)]
+pub(super) struct Sender {
+    sequence: u16,
+}
+
+impl Sender {
+    pub fn send(&mut self, proxy: &Proxy, stream: usize, frame: &Frame) {
+        let from = SocketAddr::new(Ipv4Addr::UNSPECIFIED.into(), 0);
+        frame.packets(USUAL_PAYLOAD_TYPE, &mut self.sequence, |packet| {
+            proxy.take_from_source((stream, Track::Video), from, packet);
+        });
+    }
+}
+
+/// One viewer's way through a file.
+pub(super) struct Reader {
+    recording: Box<Recording<BufReader<File>>>,
+    path: PathBuf,
+}
+
+/// Runs `work` on another thread, and names the file if it fails.
+async fn on_disk<T: Send + 'static>(
+    proxy: &Proxy,
+    path: PathBuf,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Option<T> {
+    let result = tokio::task::spawn_blocking(work).await.ok()?;
+    result.inspect_err(|error| (proxy.note)(format!("warning: {}: {error:#}", path.display()))).ok()
+}
+
+impl Reader {
+    pub async fn open(proxy: &Proxy, Video { path, codec, frame_rate }: Video) -> Option<Self> {
+        on_disk(proxy, path.clone(), move || {
+            let reel = Reel::open(reader(&path)?, frame_rate)?;
+            ensure!(reel.codec == codec, "it has another codec now: reload the proxy");
+            Ok(Self { recording: Recording::new(reel)?.into(), path })
+        })
+        .await
+    }
+
+    pub async fn next_group(mut self, proxy: &Proxy) -> Option<(Self, Group)> {
+        on_disk(proxy, self.path.clone(), move || {
+            let group = self.recording.next_group()?;
+            Ok((self, group))
+        })
+        .await
     }
 }

@@ -35,7 +35,9 @@ fn with_proxy(keys: &str, work: impl AsyncFnOnce(&Rc<Proxy>) -> bool) -> bool {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     LocalSet::new().block_on(&runtime, async {
         let proxy = Proxy::new(&config, Default::default(), drop);
-        proxy.apply(Checked { config, videos: Default::default() }).unwrap();
+        proxy
+            .apply(Checked { config, videos: Default::default(), roots: Default::default() })
+            .unwrap();
         work(&proxy).await
     })
 }

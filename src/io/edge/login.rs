@@ -1,8 +1,13 @@
 //! Checks a player's password by Digest (RFC 2617), so that it never crosses the network.
 
+use std::net::IpAddr;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
 use md5::{Digest, Md5};
 
+use super::Proxy;
 use crate::edge::config::Secret;
+use crate::wire::http::Request;
 
 const REALM: &str = "layergate";
 
@@ -43,5 +48,45 @@ impl Challenge {
             hash(&[&hash(&[user, REALM, password]), &self.0, &hash(&[method, &value("uri")])]);
         // Comparing hashes of the two tells nothing of where they differ.
         hash(&[&value("response").to_lowercase()]) == hash(&[&expected])
+    }
+}
+
+/// The login of the HTTP server, whose clients come back on another connection with their answer.
+/// So a challenge holds for one address, and for a minute or two.
+#[derive(Clone, Copy)]
+pub(super) struct Gate([u64; 2]);
+
+impl Gate {
+    pub fn new() -> Self {
+        Self([crate::io::random(), crate::io::random()])
+    }
+
+    fn challenge(self, proxy: &Proxy, peer: IpAddr, age: u64) -> Challenge {
+        let minute = (proxy.start.elapsed().as_secs() / 60).wrapping_sub(age);
+        Challenge(hash(&[&format!("{minute}:{peer}:{:?}", self.0)]))
+    }
+
+    pub fn header(self, proxy: &Proxy, peer: IpAddr) -> String {
+        self.challenge(proxy, peer, 0).header()
+    }
+
+    /// Basic is never asked for. But a client that sends it unasked, as curl does, has shown the
+    /// password already, and refusing it would protect nothing.
+    pub fn lets_in(self, proxy: &Proxy, peer: IpAddr, request: &Request) -> bool {
+        let config = proxy.config.borrow();
+        let Some(login @ (user, Secret(password))) = config.login() else { return true };
+        match request.authorization.split_once(' ') {
+            Some((scheme, given)) if scheme.eq_ignore_ascii_case("Basic") => {
+                hash(&[given.trim()])
+                    == hash(&[&BASE64_STANDARD.encode(format!("{user}:{password}"))])
+            }
+            _ => (0..2).any(|age| {
+                self.challenge(proxy, peer, age).accepts(
+                    &request.authorization,
+                    &request.method,
+                    login,
+                )
+            }),
+        }
     }
 }

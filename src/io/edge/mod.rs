@@ -4,7 +4,10 @@ mod camera;
 pub(crate) mod file_source;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
+mod http;
+mod listener;
 mod login;
+mod origin;
 mod outlets;
 mod player;
 pub(crate) mod reload;
@@ -12,6 +15,7 @@ mod rtp_source;
 mod rtsp;
 mod send_queue;
 mod udp;
+mod viewer;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -30,7 +34,8 @@ use self::reload::{Checked, Lineup, Reload};
 use super::output::Output;
 use super::service::Service;
 use super::stop::Stop;
-use crate::edge::config::Config;
+use crate::edge::config::{Config, Stream};
+use crate::edge::fetch::Tally;
 use crate::edge::status::{ReceiverStatus, StreamStatus};
 use crate::edge::{Edge, Track};
 use crate::units::Time;
@@ -40,6 +45,8 @@ use crate::wire::sdp::Description;
 /// From 1900, where NTP's time begins, to 1970.
 const NTP_TO_UNIX: u64 = 2_208_988_800;
 const PUBLISH: Duration = Duration::from_millis(200);
+/// They read viewers' files, parse manifests and look up names.
+const HELPER_THREADS: usize = 8;
 /// Until a source has said which it uses.
 const USUAL_PAYLOAD_TYPE: u8 = 96;
 
@@ -48,7 +55,10 @@ const USUAL_PAYLOAD_TYPE: u8 = 96;
 pub(crate) struct Report {
     pub streams: Vec<(String, StreamStatus)>,
     pub receivers: Vec<(String, ReceiverStatus)>,
+    /// Of the streams that are fetched from a web server.
+    pub origins: Vec<(String, Tally)>,
     pub players: usize,
+    pub cut_off: u64,
     /// When the loop made this report.
     pub made: Option<Instant>,
 }
@@ -81,7 +91,10 @@ struct Hub {
     /// `None` for a camera that has not answered yet.
     descriptions: Vec<Option<Description>>,
     labels: BTreeMap<u64, String>,
+    origins: BTreeMap<usize, Tally>,
     players: usize,
+    /// Players that have stopped reading.
+    cut_off: u64,
 }
 
 /// Ends a task when it is dropped.
@@ -91,11 +104,31 @@ impl Task {
     fn spawn(work: impl Future<Output = ()> + 'static) -> Self {
         Self(spawn_local(work).abort_handle())
     }
+
+    fn is_finished(&self) -> bool {
+        self.0.is_finished()
+    }
 }
 
 impl Drop for Task {
     fn drop(&mut self) {
         self.0.abort();
+    }
+}
+
+/// The pause before a source is tried again. It doubles until the source has lasted a while.
+#[derive(Default)]
+struct BackOff(Duration);
+
+impl BackOff {
+    const LEAST: Duration = Duration::from_millis(500);
+    const MOST: Duration = Duration::from_secs(30);
+
+    /// After an attempt that began at `start`.
+    fn after(&mut self, start: Instant) -> Duration {
+        let doubled = if start.elapsed() > Self::MOST { Duration::ZERO } else { self.0 * 2 };
+        self.0 = doubled.clamp(Self::LEAST, Self::MOST);
+        self.0
     }
 }
 
@@ -110,7 +143,9 @@ impl Proxy {
             outlets: Outlets::default(),
             descriptions: Vec::new(),
             labels: BTreeMap::new(),
+            origins: BTreeMap::new(),
             players: 0,
+            cut_off: 0,
         };
         Rc::new(Self {
             config: RefCell::default(),
@@ -198,10 +233,15 @@ impl Proxy {
             Some((hub.labels.get(&status.id)?.clone(), ReceiverStatus { stream, ..status }))
         };
         let name = |(number, status)| Some((lineup.stream(number)?.name.clone(), status));
+        let origin = |(number, stream): (usize, &Stream)| {
+            Some((stream.name.clone(), *hub.origins.get(&number)?))
+        };
         Report {
             streams: hub.edge.stream_status(now).into_iter().enumerate().filter_map(name).collect(),
             receivers: hub.edge.receiver_status(now).into_iter().filter_map(label).collect(),
+            origins: lineup.streams().filter_map(origin).collect(),
             players: hub.players,
+            cut_off: hub.cut_off,
             made: Some(Instant::now()),
         }
     }
@@ -255,7 +295,12 @@ pub(crate) fn summary(config: &Config) -> String {
 pub(crate) fn run_fixed(config: Config, board: &Board, stop: &Stop) -> Result<()> {
     let controls =
         Controls { board, stop, service: &Service::default(), reloads: mpsc::channel().1 };
-    run(Checked { config, videos: BTreeMap::new() }, PathBuf::new(), &controls, drop)
+    run(
+        Checked { config, videos: BTreeMap::new(), roots: BTreeMap::new() },
+        PathBuf::new(),
+        &controls,
+        drop,
+    )
 }
 
 /// Runs the proxy until the stop.
@@ -270,11 +315,17 @@ pub(crate) fn run(
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
     let proxy = Proxy::new(&first.config, folder, note);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .max_blocking_threads(HELPER_THREADS)
+        .enable_all()
+        .build()?;
     let result = LocalSet::new().block_on(&runtime, async {
-        let rtsp = first.config.rtsp_listen;
+        let (rtsp, http) = (first.config.rtsp_listen, first.config.http_listen);
         proxy.apply(first)?;
-        rtsp.map_or(Ok(()), |address| player::listen(&proxy, address.0))?;
+        rtsp.map_or(Ok(()), |address| {
+            listener::listen(&proxy, ("rtsp", address.0, player::MAX_WAITING), player::serve)
+        })?;
+        http.map_or(Ok(()), |address| http::listen(&proxy, address.0))?;
         proxy.pump(controls).await
     });
     // A name look-up may still be waiting.

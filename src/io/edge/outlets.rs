@@ -2,6 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::rc::Rc;
+
+use tokio::sync::Notify;
 
 use super::rtsp::Writer;
 use super::udp::{self, Pair};
@@ -25,11 +28,14 @@ pub(super) enum Upstream {
 #[derive(Default)]
 pub(super) struct Outlets {
     pub receivers: BTreeMap<(u64, Track), Outlet>,
+    /// Each wakes a viewer on TCP.
+    pub bells: BTreeMap<u64, Rc<Notify>>,
     pub sources: BTreeMap<usize, Upstream>,
 }
 
 impl Outlets {
     pub fn close(&mut self, receiver: u64) {
+        self.bells.remove(&receiver);
         for track in [Track::Video, Track::Audio] {
             self.receivers.remove(&(receiver, track));
         }
@@ -64,6 +70,10 @@ impl Sink for Outlets {
             }
             None => {}
         }
+    }
+
+    fn wake(&mut self, receiver: u64) {
+        self.bells.get(&receiver).inspect(|bell| bell.notify_one());
     }
 
     fn upstream(&mut self, stream: usize, sender: SocketAddr, packet: &[u8]) {

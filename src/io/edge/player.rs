@@ -1,82 +1,31 @@
 //! The RTSP server. A connection has one session, which ends with it.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::cell::Cell;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
 use rtsp_types::{Method, Request, Response, ResponseBuilder, StatusCode, Version, headers};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 
+use super::listener::{GREETING, Place, Seat};
 use super::login::Challenge;
 use super::outlets::Outlet;
 use super::rtsp::{self, Message, Writer, header};
-use super::{Proxy, udp};
+use super::{Proxy, Task, udp, viewer};
 use crate::edge::Track;
 use crate::edge::receiver::Settings;
+use crate::edge::tcp::Form;
 use crate::wire::codec::Codec;
 use crate::wire::sdp::Description;
 
 const MAX_REQUEST: usize = 16 << 10;
-/// A connection may be silent for the first time before it has a session, and the second with one.
-const GREETING: Duration = Duration::from_secs(10);
+/// A connection with a session may be silent for this long.
 const IDLE: Duration = Duration::from_secs(60);
-/// Connections without a session, from one address and in all.
-const MAX_WAITING: [usize; 2] = [64, 1024];
+pub(super) const MAX_WAITING: [usize; 2] = [64, 1024];
 const MAX_WRONG_LOGINS: u32 = 3;
 /// DESCRIBE waits this long for a stream's first packet and its parameter sets.
 const DESCRIBE_PATIENCE: Duration = Duration::from_secs(3);
-/// Players' ids start here. The lowest free one is taken, which bounds the labels in the metrics.
-pub(super) const FIRST_ID: u64 = 1 << 32;
-
-type Waiting = Rc<RefCell<BTreeMap<IpAddr, usize>>>;
-
-/// A place among the connections that have no session yet.
-struct Place(Waiting, IpAddr);
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        let mut waiting = self.0.borrow_mut();
-        waiting.entry(self.1).and_modify(|count| *count -= 1);
-        waiting.retain(|_, count| *count > 0);
-    }
-}
-
-pub(super) fn listen(proxy: &Rc<Proxy>, address: SocketAddr) -> Result<()> {
-    let bind = || -> std::io::Result<TcpListener> {
-        let listener = std::net::TcpListener::bind(address)?;
-        listener.set_nonblocking(true)?;
-        TcpListener::from_std(listener)
-    };
-    let listener = bind().with_context(|| format!("cannot serve RTSP on {address}; give rtsp-listen an address of this machine and a free port"))?;
-    for stream in proxy.config.borrow().streams() {
-        (proxy.note)(format!("players can open rtsp://{}/{}", listener.local_addr()?, stream.name));
-    }
-    let (proxy, waiting) = (proxy.clone(), Waiting::default());
-    tokio::task::spawn_local(async move {
-        loop {
-            let Ok((stream, peer)) = listener.accept().await else {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            let mut counts = waiting.borrow_mut();
-            if counts.get(&peer.ip()).is_none_or(|&own| own < MAX_WAITING[0])
-                && counts.values().sum::<usize>() < MAX_WAITING[1]
-            {
-                *counts.entry(peer.ip()).or_default() += 1;
-                tokio::task::spawn_local(serve(
-                    proxy.clone(),
-                    stream,
-                    peer,
-                    Place(waiting.clone(), peer.ip()),
-                ));
-            }
-        }
-    });
-    Ok(())
-}
 
 pub(super) struct Connection {
     proxy: Rc<Proxy>,
@@ -90,28 +39,20 @@ pub(super) struct Connection {
 
 struct Session {
     proxy: Rc<Proxy>,
-    id: u64,
+    seat: Seat,
     token: String,
     /// That of its stream when it was set up.
     era: Option<u64>,
     settings: Settings,
     is_playing: bool,
-    /// The interleaved channel of the video's RTCP.
-    feedback_channel: Option<u8>,
+    /// Those of the video's RTP and RTCP, if that is interleaved.
+    channels: Option<[u8; 2]>,
+    /// It sends such video.
+    viewer: Option<Task>,
     heard: Vec<Rc<Cell<Instant>>>,
 }
 
-impl Drop for Session {
-    fn drop(&mut self) {
-        let hub = &mut *self.proxy.hub.borrow_mut();
-        hub.edge.remove_receiver(self.id);
-        hub.outlets.close(self.id);
-        hub.labels.remove(&self.id);
-        hub.players -= 1;
-    }
-}
-
-async fn serve(proxy: Rc<Proxy>, stream: TcpStream, peer: SocketAddr, place: Place) {
+pub(super) async fn serve(proxy: Rc<Proxy>, stream: TcpStream, peer: SocketAddr, place: Place) {
     let local = stream.local_addr().ok();
     let ((mut reader, writer), mut place) = (rtsp::split(stream, MAX_REQUEST), Some(place));
     let mut connection = Connection::new(proxy, writer, local, peer);
@@ -122,7 +63,7 @@ async fn serve(proxy: Rc<Proxy>, stream: TcpStream, peer: SocketAddr, place: Pla
     {
         let message = tokio::time::timeout(Duration::from_secs(1), reader.next()).await;
         let was_heard = message.is_ok();
-        if connection.session.as_ref().is_some_and(Session::has_lost_its_stream) {
+        if connection.session.as_ref().is_some_and(Session::is_over) {
             break;
         }
         match message {
@@ -133,12 +74,10 @@ async fn serve(proxy: Rc<Proxy>, stream: TcpStream, peer: SocketAddr, place: Pla
                 }
             }
             Ok(Ok(Message::Data(data))) => {
-                if let Some(session) = connection
-                    .session
-                    .as_ref()
-                    .filter(|session| session.feedback_channel == Some(data.channel_id()))
-                {
-                    connection.proxy.take_from_receiver(session.id, data.as_slice());
+                if let Some(session) = connection.session.as_ref().filter(|session| {
+                    session.channels.is_some_and(|[_, rtcp]| rtcp == data.channel_id())
+                }) {
+                    connection.proxy.take_from_receiver(session.seat.id, data.as_slice());
                 }
             }
             Ok(Ok(Message::Response(_))) | Err(_) => {}
@@ -239,13 +178,7 @@ impl Connection {
             Method::Describe => return self.describe(stream?, request).await,
             Method::Setup => self.set_up(stream?, path.next(), request)?,
             Method::Play | Method::Pause => {
-                let (session, plays) = (session?, *method == Method::Play);
-                let edge = &mut self.proxy.hub.borrow_mut().edge;
-                match (std::mem::replace(&mut session.is_playing, plays), plays) {
-                    (false, true) => edge.resume_receiver(session.id, &session.settings),
-                    (true, false) => edge.pause_receiver(session.id),
-                    _ => {}
-                }
+                session?.set_playing(*method == Method::Play, &self.writer);
                 ok().header(headers::SESSION, token).header(headers::RANGE, "npt=now-")
             }
             Method::Teardown => {
@@ -315,15 +248,9 @@ impl Connection {
         } else {
             agent.starts_with("Lavf")
         };
-        let link_rate =
-            self.proxy.config.borrow().player_link_rate.map(|rate| rate.bits_per_second() as f64);
-        let settings = Settings {
-            stream,
-            link_rate,
-            weight: 1.0,
-            payload_type: Some(description.payload_type),
-            plain,
-        };
+        let settings =
+            self.proxy.config.borrow().player(stream, Some(description.payload_type), plain);
+        let is_measured = settings.link_rate.is_none();
         let session = match &mut self.session {
             Some(session) if session.settings.stream != stream || session.is_playing => {
                 return Err(StatusCode::MethodNotValidInThisState);
@@ -336,10 +263,10 @@ impl Connection {
             Some(ports @ [low, high]) => {
                 let outlet = udp::Outlet::open(
                     &self.proxy,
-                    (session.id, track),
+                    (session.seat.id, track),
                     self.local,
                     (self.peer, ports),
-                    link_rate.is_none(),
+                    is_measured,
                 )
                 .or(Err(StatusCode::ServiceUnavailable))?;
                 session.heard.truncate(1);
@@ -354,15 +281,17 @@ impl Connection {
                 let [rtp, rtcp] = rtsp::range(offer, "interleaved")
                     .unwrap_or([2 * track as u16, 2 * track as u16 + 1])
                     .map(|channel| channel as u8);
-                session.feedback_channel =
-                    if track == Track::Video { Some(rtcp) } else { session.feedback_channel };
                 (
                     Outlet::Interleaved(self.writer.clone(), [rtp, rtcp]),
                     format!("RTP/AVP/TCP;unicast;interleaved={rtp}-{rtcp}"),
                 )
             }
         };
-        self.proxy.hub.borrow_mut().outlets.receivers.insert((session.id, track), outlet);
+        if track == Track::Video {
+            session.channels =
+                if let Outlet::Interleaved(_, own) = outlet { Some(own) } else { None };
+        }
+        self.proxy.hub.borrow_mut().outlets.receivers.insert((session.seat.id, track), outlet);
         Ok(ok()
             .header(headers::TRANSPORT, transport)
             .header(headers::SESSION, format!("{};timeout={}", session.token, IDLE.as_secs())))
@@ -370,27 +299,46 @@ impl Connection {
 }
 
 impl Session {
-    /// Whether a reload has removed its stream, or given that another codec.
-    fn has_lost_its_stream(&self) -> bool {
+    /// Whether its stream has been removed or has another codec, or its viewer was cut off.
+    fn is_over(&self) -> bool {
         self.proxy.lineup.borrow().era(self.settings.stream) != self.era
+            || self.viewer.as_ref().is_some_and(Task::is_finished)
+    }
+
+    fn set_playing(&mut self, plays: bool, writer: &Writer) {
+        if std::mem::replace(&mut self.is_playing, plays) == plays {
+            return;
+        }
+        let (id, edge) = (self.seat.id, &mut self.proxy.hub.borrow_mut().edge);
+        self.viewer = None;
+        if !plays {
+            return edge.pause_receiver(id);
+        }
+        edge.resume_receiver(id, &self.settings);
+        if let Some([channel, _]) = self.channels {
+            edge.put_on_tcp(
+                id,
+                self.proxy.config.borrow().terms(Form::Interleaved(channel), false),
+            );
+            let (proxy, mut writer) = (self.proxy.clone(), writer.clone());
+            self.viewer = Some(Task::spawn(async move {
+                viewer::run(&proxy, id, &mut writer, None).await;
+            }));
+        }
     }
 
     fn new(proxy: &Rc<Proxy>, settings: Settings) -> Result<Self, StatusCode> {
-        let hub = &mut *proxy.hub.borrow_mut();
-        let mut ids = FIRST_ID..FIRST_ID + proxy.config.borrow().max_players() as u64;
-        let id =
-            ids.find(|id| !hub.labels.contains_key(id)).ok_or(StatusCode::NotEnoughBandwidth)?;
-        hub.labels.insert(id, format!("player {}", id - FIRST_ID + 1));
-        hub.players += 1;
+        let seat = Seat::take(proxy).ok_or(StatusCode::NotEnoughBandwidth)?;
         let token = format!("{:016x}", crate::io::random());
         Ok(Self {
             proxy: proxy.clone(),
-            id,
+            seat,
             token,
             era: proxy.lineup.borrow().era(settings.stream),
             settings,
             is_playing: false,
-            feedback_channel: None,
+            channels: None,
+            viewer: None,
             heard: Vec::new(),
         })
     }

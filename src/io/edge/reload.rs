@@ -13,18 +13,21 @@ use anyhow::{Context, Result};
 use super::file_source::{self, Video};
 use super::outlets::Outlet;
 use super::udp::{self, Pair};
-use super::{Proxy, Task, USUAL_PAYLOAD_TYPE, camera, rtp_source};
+use super::{Proxy, Task, USUAL_PAYLOAD_TYPE, camera, origin, rtp_source};
 use crate::edge::Track;
 use crate::edge::config::{Config, Receiver, Source, Stream};
 use crate::edge::receiver::Settings;
+use crate::io::web::{Roots, Site};
 use crate::units::Rate;
 use crate::wire::codec::Codec;
 use crate::wire::sdp::Description;
 
-/// A configuration, with the files that its streams play, by the streams' names.
+/// A configuration, with the files that its streams play and the authorities that they trust, by
+/// the streams' names.
 pub(crate) struct Checked {
     pub config: Config,
     pub videos: BTreeMap<String, Video>,
+    pub roots: BTreeMap<String, Roots>,
 }
 
 /// A configuration for a running proxy, and where to say whether it was taken.
@@ -43,6 +46,7 @@ pub(super) struct Lineup {
 struct Feed {
     config: Rc<Stream>,
     video: Option<Video>,
+    roots: Option<Roots>,
     sockets: Vec<(Track, SocketAddr, Pair)>,
     _tasks: Vec<Task>,
     /// Changes when the stream's players cannot go on.
@@ -80,6 +84,10 @@ impl Lineup {
         Some(&self.streams.get(number)?.as_ref()?.config)
     }
 
+    pub fn video(&self, number: usize) -> Option<&Video> {
+        self.streams.get(number)?.as_ref()?.video.as_ref()
+    }
+
     pub fn era(&self, number: usize) -> Option<u64> {
         Some(self.streams.get(number)?.as_ref()?.era)
     }
@@ -88,6 +96,7 @@ impl Lineup {
 impl Feed {
     fn suits(&self, new: &Checked) -> bool {
         new.videos.get(&self.config.name) == self.video.as_ref()
+            && new.roots.get(&self.config.name) == self.roots.as_ref()
             && new
                 .config
                 .streams()
@@ -100,7 +109,7 @@ impl Proxy {
         let (sockets, receivers) = (self.bind_streams(&new)?, self.ready_receivers(&new.config)?);
         self.remove_what_has_gone(&new.config, &receivers);
         for (stream, sockets) in new.config.streams().zip(sockets) {
-            self.put_stream(stream, new.videos.get(&stream.name), sockets);
+            self.put_stream(stream, &new, sockets);
         }
         receivers.into_iter().for_each(|receiver| self.put_receiver(receiver));
         let edge = &mut self.hub.borrow_mut().edge;
@@ -113,7 +122,7 @@ impl Proxy {
             let all: Vec<u64> =
                 lineup.streams().flat_map(|(number, _)| edge.receivers_of(number)).collect();
             all.into_iter()
-                .filter(|&id| id >= super::player::FIRST_ID)
+                .filter(|&id| id >= super::listener::FIRST_ID)
                 .for_each(|id| edge.set_link(id, Some(rate), 1.0));
         }
         *self.config.borrow_mut() = new.config;
@@ -200,24 +209,22 @@ impl Proxy {
                     .into_iter()
                     .for_each(|id| hub.edge.remove_receiver(id));
                 hub.outlets.sources.remove(&number);
+                hub.origins.remove(&number);
                 hub.descriptions[number] = None;
             }
         }
     }
 
-    fn put_stream(
-        self: &Rc<Self>,
-        stream: &Stream,
-        video: Option<&Video>,
-        sockets: Option<Sockets>,
-    ) {
+    fn put_stream(self: &Rc<Self>, stream: &Stream, new: &Checked, sockets: Option<Sockets>) {
+        let (video, roots) = (new.videos.get(&stream.name), new.roots.get(&stream.name));
         let (config, lineup) = (Rc::new(stream.clone()), &mut *self.lineup.borrow_mut());
         let vacant =
             lineup.streams.iter().position(Option::is_none).unwrap_or(lineup.streams.len());
         let number = lineup.number_of(&stream.name).unwrap_or(vacant);
         lineup.streams.resize_with(lineup.streams.len().max(number + 1), || None);
+        let fetched = matches!(stream.source, Some(Source::Http(_))).then_some(Codec::H264);
         let (codec, mut hub) =
-            (video.map(|video| video.codec).or(stream.codec), self.hub.borrow_mut());
+            (video.map(|video| video.codec).or(fetched).or(stream.codec), self.hub.borrow_mut());
         hub.descriptions.resize(lineup.streams.len(), None);
         match lineup.streams[number] {
             Some(_) => hub.edge.set_quality(number, stream.quality.clone()),
@@ -231,6 +238,7 @@ impl Proxy {
         let old = lineup.streams[number].take();
         if old.is_some() {
             hub.outlets.sources.remove(&number);
+            hub.origins.remove(&number);
             hub.edge.forget_senders(number);
         }
         let described = hub.descriptions[number].as_ref().map(|description| description.codec);
@@ -248,6 +256,10 @@ impl Proxy {
             tasks.extend(rtp_source::attach(self, (number, *track), pair.clone(), None));
         }
         tasks.extend(video.map(|video| file_source::open(self, number, video.clone())));
+        if let (Some(Source::Http(url)), Some(roots)) = (&stream.source, roots) {
+            let site = Site::new(url, roots);
+            tasks.push(Task::spawn(origin::follow(self.clone(), (number, config.clone()), site)));
+        }
         if let Some(Source::Rtsp(url)) = &stream.source {
             tasks.push(Task::spawn(camera::follow(
                 self.clone(),
@@ -262,8 +274,14 @@ impl Proxy {
                 &[],
             );
         }
-        lineup.streams[number] =
-            Some(Feed { config, video: video.cloned(), sockets, _tasks: tasks, era });
+        lineup.streams[number] = Some(Feed {
+            config,
+            video: video.cloned(),
+            roots: roots.cloned(),
+            sockets,
+            _tasks: tasks,
+            era,
+        });
     }
 
     fn put_receiver(&self, (fixed, outlets): Readied) {

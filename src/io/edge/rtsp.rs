@@ -2,26 +2,28 @@
 
 use std::cell::Cell;
 use std::io;
-use std::rc::Rc;
-use std::time::Duration;
+use std::rc::{Rc, Weak};
+use std::time::{Duration, Instant};
 
 use rtsp_types::{HeaderName, ParseError};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
-use tokio::net::tcp::OwnedReadHalf;
-use tokio::sync::mpsc;
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::{Notify, mpsc};
 
 use super::Task;
+use super::viewer::{self, Line};
+use crate::edge::batch;
+use crate::edge::tcp::{Pipe, WRITE};
+use crate::io::short_socket;
+use crate::units::Span;
+use crate::wire::be16;
 
 pub(super) type Message = rtsp_types::Message<Vec<u8>>;
 
-/// Media is refused beyond the first number of unsent bytes, and anything beyond the second.
+/// Audio and reports are refused beyond the first number of unsent bytes, and anything beyond the second.
 const MEDIA_BACKLOG: usize = 384 << 10;
 const MAX_BACKLOG: usize = 512 << 10;
-/// What the kernel may hold unsent. Nothing there can be left out any more.
-const UNSENT: u32 = 64 << 10;
-/// A peer that takes no byte for this long is cut off.
-const STALL: Duration = Duration::from_secs(20);
 
 pub(super) struct Reader {
     half: OwnedReadHalf,
@@ -33,25 +35,55 @@ pub(super) struct Reader {
 #[derive(Clone)]
 pub(super) struct Writer {
     queue: mpsc::UnboundedSender<Vec<u8>>,
-    backlog: Rc<Cell<usize>>,
+    half: Weak<OwnedWriteHalf>,
+    progress: Rc<Progress>,
+}
+
+struct Progress {
+    /// Bytes that the socket has yet to take.
+    backlog: Cell<usize>,
+    written: Cell<Instant>,
+    emptied: Notify,
 }
 
 /// A message may have `limit` bytes. The connection ends when the reader is dropped.
 pub(super) fn split(stream: TcpStream, limit: usize) -> (Reader, Writer) {
-    let _ =
-        (stream.set_nodelay(true), socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT));
-    let ((half, mut out), (queue, mut queued)) =
+    let _ = short_socket::prepare(&stream);
+    let ((half, out), (queue, mut queued)) =
         (stream.into_split(), mpsc::unbounded_channel::<Vec<u8>>());
-    let writer = Writer { queue, backlog: Rc::default() };
-    let backlog = writer.backlog.clone();
+    let (out, progress) = (Rc::new(out), Progress::new());
+    let writer = Writer { queue, half: Rc::downgrade(&out), progress: progress.clone() };
     let _writer = Task::spawn(async move {
         while let Some(bytes) = queued.recv().await
-            && let Ok(Ok(())) = tokio::time::timeout(STALL, out.write_all(&bytes)).await
-        {
-            backlog.set(backlog.get() - bytes.len());
-        }
+            && progress.write((*out).as_ref(), &bytes).await.is_ok()
+        {}
     });
     (Reader { half, buffer: Vec::new(), limit, _writer }, writer)
+}
+
+impl Progress {
+    fn new() -> Rc<Self> {
+        Rc::new(Self {
+            backlog: Cell::new(0),
+            written: Instant::now().into(),
+            emptied: Notify::new(),
+        })
+    }
+
+    async fn write(&self, stream: &TcpStream, mut bytes: &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            stream.writable().await?;
+            if let count @ 1.. = viewer::try_write(stream, bytes)? {
+                bytes = &bytes[count..];
+                self.backlog.set(self.backlog.get() - count);
+                self.written.set(Instant::now());
+            }
+        }
+        if self.backlog.get() == 0 {
+            self.emptied.notify_waiters();
+        }
+        Ok(())
+    }
 }
 
 impl Reader {
@@ -80,7 +112,7 @@ impl Reader {
 impl Writer {
     #[cfg(any(test, fuzzing))]
     pub fn closed() -> Self {
-        Self { queue: mpsc::unbounded_channel().0, backlog: Rc::default() }
+        Self { queue: mpsc::unbounded_channel().0, half: Weak::new(), progress: Progress::new() }
     }
 
     pub fn send(&self, message: impl Into<Message>) -> bool {
@@ -91,11 +123,7 @@ impl Writer {
     /// Sends interleaved packets, all or none.
     pub fn send_data<'a>(&self, channel: u8, packets: impl IntoIterator<Item = &'a [u8]>) -> bool {
         let mut bytes = Vec::new();
-        for packet in packets {
-            bytes.extend([b'$', channel]);
-            bytes.extend((packet.len() as u16).to_be_bytes());
-            bytes.extend(packet);
-        }
+        batch::interleave(channel, packets, &mut bytes);
         self.put(bytes, MEDIA_BACKLOG)
     }
 
@@ -105,16 +133,50 @@ impl Writer {
 
     /// Waits a moment for a last answer to go out.
     pub async fn linger(&self) {
-        for _ in (0..100).take_while(|_| self.backlog.get() > 0) {
+        for _ in (0..100).take_while(|_| self.progress.backlog.get() > 0) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
 
     fn put(&self, bytes: Vec<u8>, limit: usize) -> bool {
-        let backlog = self.backlog.get() + bytes.len();
+        let backlog = self.progress.backlog.get() + bytes.len();
         let is_taken = backlog <= limit && self.queue.send(bytes).is_ok();
-        self.backlog.set(if is_taken { backlog } else { self.backlog.get() });
+        self.progress.backlog.set(if is_taken { backlog } else { self.progress.backlog.get() });
         is_taken
+    }
+}
+
+/// It is given interleaved packets, and takes only whole ones, so that other messages can go between.
+impl Pipe for Writer {
+    fn write(&mut self, bytes: &[u8]) -> usize {
+        let mut len = 0;
+        while let Some(own) = be16(bytes, len + 2).filter(|_| len < WRITE) {
+            len += 4 + usize::from(own);
+        }
+        let is_taken =
+            self.progress.backlog.get() == 0 && self.put(bytes[..len].into(), MAX_BACKLOG);
+        if is_taken { len } else { 0 }
+    }
+
+    fn window(&self) -> Option<(usize, Span)> {
+        short_socket::window(AsRef::<TcpStream>::as_ref(&*self.half.upgrade()?))
+    }
+}
+
+impl Line for Writer {
+    async fn room(&self) -> bool {
+        if self.is_open() && self.progress.backlog.get() > 0 {
+            self.progress.emptied.notified().await;
+        }
+        self.is_open()
+    }
+
+    fn is_open(&self) -> bool {
+        !self.is_closed()
+    }
+
+    fn written(&self) -> Instant {
+        self.progress.written.get()
     }
 }
 
