@@ -1,6 +1,7 @@
 //! Experiments: a load goes through the router, on a live link or in virtual time, and is judged.
 
 mod autorate;
+mod dumbbell;
 pub(crate) mod experiment;
 pub(crate) mod ladder;
 #[allow(dead_code)]

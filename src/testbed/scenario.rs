@@ -15,6 +15,8 @@ type Value<'a> = Spanned<DeValue<'a>>;
 
 const KINDS: &[Kind] = &[
     ("autorate", |table, source| read::<super::autorate::Setup>(table, source)?.prepare(source)),
+    ("http", |table, source| read::<super::dumbbell::HttpSetup>(table, source)?.prepare(source)),
+    ("tcp", |table, source| read::<super::dumbbell::TcpSetup>(table, source)?.prepare(source)),
     ("swarm", |table, source| read::<super::swarm::Setup>(table, source)?.prepare(source)),
     ("wireless", |table, source| read::<super::wireless::Setup>(table, source)?.prepare(source)),
 ];

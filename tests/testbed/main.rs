@@ -13,4 +13,5 @@ mod report;
 mod runs;
 mod scenarios;
 mod swarm;
+mod tcp;
 mod wireless;

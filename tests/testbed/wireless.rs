@@ -8,12 +8,12 @@ use serde_json::Value;
 
 use crate::support::program::{assert_fails, command, json};
 
-fn testbed(arguments: &str) -> Command {
+pub fn testbed(arguments: &str) -> Command {
     command(&format!("layergate testbed run --json {arguments}"))
 }
 
 /// Gives the mean of a variant's metric.
-fn means(result: Value) -> impl Fn(&str, &str) -> f64 {
+pub fn means(result: Value) -> impl Fn(&str, &str) -> f64 {
     move |variant, metric| result["variants"][variant][metric]["mean"].as_f64().unwrap()
 }
 
