@@ -8,8 +8,13 @@ mod support {
     pub mod decoding;
     pub mod program;
     pub mod proxy;
+    pub mod viewer;
 }
 
+mod fetch;
+mod http;
+mod http_players;
+mod nginx;
 mod players;
 mod recordings;
 mod reload;

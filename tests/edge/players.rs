@@ -109,7 +109,7 @@ fn ivf_frames(file: &[u8]) -> Vec<Vec<u8>> {
     std::iter::from_fn(next).collect()
 }
 
-const CLIP: &str =
+pub const CLIP: &str =
     "ffmpeg -v error -f lavfi -i testsrc2=size=320x240:rate=30 -frames:v 96 -g 16 -keyint_min 16";
 
 #[test]

@@ -8,10 +8,10 @@ use crate::support::decoding::{av1_units, decode, recording, vp9_frames};
 use crate::support::proxy::{Proxy, loopback};
 
 /// So that the middle spatial layer is the one to choose.
-const QUALITIES: &str = "quality = [{ value = 0.1 }, { spatial = 1, value = 0.6 }, { spatial = 1, temporal = 1, value = 0.7 }, \
+pub const QUALITIES: &str = "quality = [{ value = 0.1 }, { spatial = 1, value = 0.6 }, { spatial = 1, temporal = 1, value = 0.7 }, \
                          { spatial = 1, temporal = 2, value = 0.8 }, { spatial = 2, temporal = 2, value = 1.0 }]";
 
-fn replay(packets: &[(Duration, Vec<u8>)], to: &str) {
+pub fn replay(packets: &[(Duration, Vec<u8>)], to: &str) {
     let (socket, start) = (loopback(), Instant::now());
     for (time, packet) in packets {
         std::thread::sleep((*time - packets[0].0).saturating_sub(start.elapsed()));
@@ -20,7 +20,7 @@ fn replay(packets: &[(Duration, Vec<u8>)], to: &str) {
 }
 
 /// Checks that every picture is in the reference of some spatial layer, and most in a lower one's.
-fn assert_thinned(pictures: &[String], references: &[HashSet<String>; 3]) {
+pub fn assert_thinned(pictures: &[String], references: &[HashSet<String>; 3]) {
     let counts = references
         .each_ref()
         .map(|reference| pictures.iter().filter(|picture| reference.contains(*picture)).count());

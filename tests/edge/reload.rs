@@ -9,7 +9,7 @@ use crate::rtsp::{LOBBY, Peer, assert_flows};
 use crate::support::program::wait_for;
 use crate::support::proxy::{Proxy, Vp8Source, loopback};
 
-fn reload(proxy: &mut Proxy, text: &str, answer: &str) -> String {
+pub fn reload(proxy: &mut Proxy, text: &str, answer: &str) -> String {
     std::fs::write(proxy.folder.path().join("edge.toml"), text).unwrap();
     proxy.process.signal(Signal::SIGHUP);
     proxy.process.line_after(answer)

@@ -17,7 +17,7 @@ impl Peer {
         Self(BufReader::new(stream))
     }
 
-    fn connect(url: &str) -> Self {
+    pub fn connect(url: &str) -> Self {
         Self::new(TcpStream::connect(url.split('/').nth(2).unwrap()).unwrap())
     }
 
@@ -32,7 +32,7 @@ impl Peer {
             .collect()
     }
 
-    fn ask(&mut self, request: &str, headers: &str) -> String {
+    pub fn ask(&mut self, request: &str, headers: &str) -> String {
         let _ = write!(self.0.get_mut(), "{request} RTSP/1.0\r\nCSeq: 1\r\n{headers}\r\n");
         self.head()
     }
@@ -89,12 +89,7 @@ fn media_goes_only_to_the_address_that_asked_and_ends_with_the_connection() {
             .contains("453")
     );
     wait_for("the player's metrics", 5, || (proxy.metric("players") == [1.0]).then_some(()));
-    let docs = include_str!("../../docs/metrics.md");
-    proxy
-        .metrics()
-        .lines()
-        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
-        .for_each(|name| assert!(docs.contains(name), "{name}"));
+    proxy.assert_metrics_are_documented();
     drop(player);
     wait_for("the session's end", 5, || (proxy.metric("players") == [0.0]).then_some(()));
 }

@@ -21,6 +21,7 @@ mod demo;
 mod edge;
 mod fail_open;
 mod gateway;
+mod http;
 mod monitoring;
 mod operation;
 mod reload;

@@ -54,6 +54,14 @@ impl Proxy {
         response.split_once("\r\n\r\n").unwrap().1.to_owned()
     }
 
+    pub fn assert_metrics_are_documented(&self) {
+        let docs = include_str!("../../docs/metrics.md");
+        self.metrics()
+            .lines()
+            .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+            .for_each(|name| assert!(docs.contains(name), "{name}"));
+    }
+
     /// All samples of `layergate_edge_NAME`.
     pub fn metric(&self, name: &str) -> Vec<f64> {
         let value = |line: &str| {
