@@ -1,13 +1,15 @@
 //! Makes pictures of a source's video packets. Whatever the source does, the timestamps and picture
 //! ids that come out run on as those of one stream.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::picture::{Item, Packet, Picture};
 use super::reorder::{Arrival, Reorder};
+use crate::media::packing::DATAGRAM_PAYLOAD;
 use crate::units::{Span, Time};
-use crate::wire::codec::{Codec, LayerReader, Reading, Role};
+use crate::wire::codec::{Codec, LayerReader, Reading, Role, h264};
 use crate::wire::rtp::Rtp;
 
 pub(super) const VIDEO_CLOCK: u32 = 90_000;
@@ -15,6 +17,10 @@ pub(super) const VIDEO_CLOCK: u32 = 90_000;
 const PICTURE_PATIENCE: Span = Span::from_millis(500);
 const MAX_PICTURE_PACKETS: usize = 4096;
 const MAX_PARAMETER_SETS: usize = 64;
+/// A larger payload came over TCP or in IP fragments, and is cut up if its codec allows that.
+const ETHERNET_PAYLOAD: usize = 1460;
+/// With no IDR picture for this long, a picture with a recovery point counts as a key picture.
+const IDR_PATIENCE: Span = Span::from_millis(5000);
 
 /// Whether it is a picture parameter set, its unit type and its id: an order in which sets decode.
 type SetKey = (bool, u8, u8);
@@ -50,6 +56,9 @@ pub(super) struct Intake {
     /// Timestamp, picture id and TL0PICIDX.
     counters: [Continuity; 3],
     last_packet: Time,
+    last_key: Option<Time>,
+    /// A recovery point has come, and its picture has not.
+    is_recovering: bool,
     open: Picture,
     open_timestamp: Option<u32>,
     parameter_sets: BTreeMap<SetKey, (Reading, Box<[u8]>)>,
@@ -67,6 +76,8 @@ impl Intake {
             stray: None,
             counters: Default::default(),
             last_packet: Time::default(),
+            last_key: None,
+            is_recovering: false,
             open: Picture::default(),
             open_timestamp: None,
             parameter_sets: BTreeMap::new(),
@@ -128,7 +139,9 @@ impl Intake {
                 let reading =
                     reading.unwrap_or(Reading { role: Role::Companion, ..Reading::default() });
                 let late = packet(rtp, reading, offsets, self.reader.extension_id());
-                self.events.extend((!rtp.payload.is_empty()).then_some(Event::Late(number, late)));
+                // It has a hole of one packet to fill, so it cannot be cut up.
+                let fits = (1..=super::MAX_PACKET).contains(&rtp.payload.len());
+                self.events.extend(fits.then_some(Event::Late(number, late)));
             }
         }
         first.is_some()
@@ -177,9 +190,20 @@ impl Intake {
         let pause = (now - std::mem::replace(&mut self.last_packet, now)).nanos() / 1_000_000
             * u64::from(VIDEO_CLOCK / 1000);
         // An aggregation packet may mix layers, so its units go on one by one.
-        for payload in self.reader.units(rtp.payload).unwrap_or(vec![rtp.payload]) {
+        let (codec, units) =
+            (self.codec, self.reader.units(rtp.payload).unwrap_or(vec![rtp.payload]));
+        let smaller = |unit: &[u8]| {
+            (unit.len() > ETHERNET_PAYLOAD).then(|| codec.cut(unit, DATAGRAM_PAYLOAD))?
+        };
+        let payloads = units.into_iter().flat_map(|unit| {
+            let cut = smaller(unit);
+            let whole = cut.is_none().then_some(Cow::Borrowed(unit));
+            whole.into_iter().chain(cut.into_iter().flatten().map(Cow::Owned))
+        });
+        for payload in payloads {
+            let payload = &*payload;
             let unit = rtp.with_payload(payload);
-            let Some(reading) = self.reader.read(&unit) else {
+            let Some(mut reading) = self.reader.read(&unit) else {
                 self.unreadable += 1;
                 // It may be the rest of a unit whose start was lost, and is then as good as lost.
                 let follows_loss = matches!(self.open.items.last(), Some(Item::Lost(before)) if before + 1 == number);
@@ -187,6 +211,7 @@ impl Intake {
                 continue;
             };
             self.remember(reading, payload);
+            reading.key = self.is_key(now, &reading, payload);
             let [time, id, index] = &mut self.counters;
             let offsets = [
                 time.offset(rtp.header.timestamp, (pause as u32).max(1)),
@@ -205,6 +230,14 @@ impl Intake {
         if rtp.header.marker {
             self.close();
         }
+    }
+
+    /// An encoder with intra refresh or open groups sends one IDR picture, and then only recovery points.
+    fn is_key(&mut self, now: Time, reading: &Reading, payload: &[u8]) -> bool {
+        self.last_key = if reading.key { Some(now) } else { self.last_key };
+        self.is_recovering |= self.codec == Codec::H264 && h264::has_recovery_point(payload);
+        let recovers = reading.role == Role::Frame && std::mem::take(&mut self.is_recovering);
+        reading.key || (recovers && self.last_key.is_none_or(|last| now - last > IDR_PATIENCE))
     }
 
     fn remember(&mut self, reading: Reading, unit: &[u8]) {

@@ -53,7 +53,7 @@ use crate::wire::rtp::{self, Rtp};
 /// How often the airtime is shared out: Hu's period.
 const TICK: Span = Span::from_millis(50);
 const REPORT_PERIOD: Span = Span::from_millis(1000);
-/// The largest packet of a source.
+/// The largest packet of a source, but for those that the intake can cut up.
 const MAX_PACKET: usize = 9000;
 
 /// The radio that all receivers share.
@@ -203,7 +203,8 @@ impl Edge {
         }
         let is_usable = |rtp: &Rtp| {
             let clashes = track == Track::Video && rtp::clashes_with_rtcp(rtp.header.payload_type);
-            bytes.len() <= MAX_PACKET && !clashes
+            let can_be_cut = track == Track::Video && stream.codec.has_start_codes();
+            (bytes.len() <= MAX_PACKET || can_be_cut) && !clashes
         };
         let Some(rtp) = Rtp::parse(bytes).filter(is_usable) else {
             stream.intake.unreadable += 1;
@@ -213,6 +214,10 @@ impl Edge {
         match stream.admit(now, track, from, &rtp) {
             Admission::Refused => {
                 stream.refused += 1;
+                return false;
+            }
+            Admission::OtherType => {
+                self.pass_over(now, number, from, bytes);
                 return false;
             }
             Admission::New if track == Track::Video && was_heard => stream.intake.restart(),
@@ -238,6 +243,29 @@ impl Edge {
                 (packets.wrapping_add(1), octets.wrapping_add(rtp.payload.len() as u32));
         }
         false
+    }
+
+    /// Takes a packet that is not of the video's payload type. One under the video's SSRC, such as FEC,
+    /// has used up a number, which must not count as lost.
+    pub fn pass_over(&mut self, now: Time, number: usize, from: SocketAddr, bytes: &[u8]) {
+        let stream = &mut self.streams[number];
+        let (Some(sender), Some(rtp)) = (stream.senders[Track::Video as usize], Rtp::parse(bytes))
+        else {
+            return;
+        };
+        if (sender.address, sender.ssrc) == (from, rtp.header.ssrc) {
+            let mut empty = Vec::new();
+            rtp.header.emit(None, &mut empty);
+            stream.intake.push(now, &rtp.with_payload(&[]), &empty);
+            self.distribute(now, number);
+        }
+    }
+
+    /// Tells the sender of a stream's video that the proxy is still there.
+    pub fn greet_sender(&self, stream: usize, sink: &mut dyn Sink) {
+        if let Some(sender) = self.streams[stream].senders[Track::Video as usize] {
+            sink.upstream(stream, sender.address, &rtcp::empty_report(self.own_ssrc));
+        }
     }
 
     /// Takes a receiver's RTCP about its video.

@@ -16,6 +16,8 @@ const TAKEOVER: Span = Span::from_millis(1000);
 const SSRC_CHANGE: Span = Span::from_millis(250);
 /// A stream counts as live for this long after its last packet of video.
 const LIVE: Span = Span::from_millis(2000);
+/// Its payload type (RFC 3389).
+const COMFORT_NOISE: u8 = 13;
 const KEY_REQUEST_GAP: Span = Span::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,6 +40,8 @@ pub(super) struct Sender {
 pub(super) enum Admission {
     Known,
     New,
+    /// The video's sender has sent something else under the same SSRC.
+    OtherType,
     Refused,
 }
 
@@ -97,9 +101,17 @@ impl Stream {
         let (header, sender) = (rtp.header, &mut self.senders[track as usize]);
         if let Some(known) = sender {
             let is_same_source = known.address == from && known.payload_type == header.payload_type;
-            if is_same_source && known.ssrc == header.ssrc {
-                known.last_heard = now;
-                return Admission::Known;
+            // RFC 3550, 5.1: a source may change its payload type, as audio does for comfort noise.
+            if (known.address, known.ssrc) == (from, header.ssrc) {
+                if is_same_source || track == Track::Audio {
+                    known.last_heard = now;
+                    if known.payload_type == COMFORT_NOISE {
+                        known.payload_type = header.payload_type;
+                    }
+                    return Admission::Known;
+                } else if now - known.last_heard < TAKEOVER {
+                    return Admission::OtherType;
+                }
             }
             // A key frame under a new SSRC is a restart. Simulcast would have both go on.
             let restarts = track == Track::Video
@@ -149,6 +161,11 @@ impl Stream {
         let Some((ntp, timestamp)) = rtcp::parse(bytes).into_iter().find_map(own) else {
             return false;
         };
+        // RFC 3550, 6.4.1: a sender without a clock.
+        if ntp == 0 {
+            sender.anchor = (timestamp, now);
+            return true;
+        }
         let moment = |(known, then): (u64, Time)| {
             let nanos = (i128::from(ntp.wrapping_sub(known) as i64) * 1_000_000_000) >> 32;
             Time::from_nanos(then.nanos().saturating_add_signed(nanos as i64))

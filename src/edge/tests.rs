@@ -667,3 +667,74 @@ fn video_that_a_marker_would_turn_into_rtcp_is_unreadable() {
         assert_eq!(rig.heard.video.len(), sent, "{payload_type}");
     }
 }
+
+#[test]
+fn a_camera_s_whole_units_and_large_fragments_are_cut_to_fit_a_datagram() {
+    let mut rig = Rig::new(Codec::H264);
+    let body = |len: usize| Vec::from_iter((0..len).map(|at| 0x80 | at as u8));
+    rig.play(1, |_| vec![[&[0x65], &body(30_000)[..]].concat()]);
+    rig.play(1, |_| {
+        vec![[&[0x5c, 0x81], &body(12_800)[..]].concat(), [&[0x5c, 0x41], &body(5000)[..]].concat()]
+    });
+    rig.assert_well_formed();
+    for (picture, (header, len)) in rig.pictures().iter().zip([(0x05, 30_000), (0x01, 17_800)]) {
+        let flags =
+            |nth: usize| u8::from(nth == 0) << 7 | u8::from(nth + 1 == picture.len()) << 6 | header;
+        assert!(
+            picture
+                .iter()
+                .enumerate()
+                .all(|(nth, own)| own.payload.len() <= 1200 && own.payload[1] == flags(nth))
+        );
+        assert!(picture.iter().flat_map(|packet| &packet.payload[2..]).eq(&body(len)));
+    }
+    assert_eq!(rig.pictures().len(), 2);
+}
+
+#[test]
+fn fec_under_the_video_s_ssrc_is_no_loss_and_comfort_noise_no_other_sender() {
+    let mut rig = Rig::new(Codec::Vp8);
+    for n in 0..100 {
+        rig.play(1, vp8(32));
+        rig.header.sequence = rig.header.sequence.wrapping_add(1);
+        let [mut fec, mut audio] = [Vec::new(), Vec::new()];
+        Header { payload_type: 122, ..rig.header }.emit(None, &mut fec);
+        rig.give(&[[fec, vec![9; 100]].concat()]);
+        Header { payload_type: if (10..60).contains(&n) { 13 } else { 0 }, ..Header::default() }
+            .emit(None, &mut audio);
+        audio.push(1);
+        rig.edge.take_from_source(rig.now, (0, Track::Audio), rig.from, &audio, &mut rig.heard);
+        assert_eq!(rig.edge.observed(0, Track::Audio).0, Some(0));
+    }
+    rig.assert_well_formed();
+    assert_eq!(
+        (rig.pictures().len(), rig.heard.audio.len(), rig.edge.stream_status(rig.now)[0].lost),
+        (100, 100, 0)
+    );
+}
+
+#[test]
+fn without_idr_pictures_a_receiver_starts_at_a_recovery_point() {
+    let mut rig = Rig::new(Codec::H264);
+    // A message of user data, and then x264's recovery point.
+    let sei = vec![0x06, 5, 2, 6, 6, 6, 1, 0xc4, 0x80];
+    let point = |n: u32| if n % 20 == 7 { sei.clone() } else { [&sei[..5], &[0x80]].concat() };
+    rig.play(30, |n| vec![point(n), filled(&[0x41, 0x88], n)]);
+    assert_eq!(
+        Vec::from_iter(rig.pictures().iter().map(|own| number(&own[1]))),
+        Vec::from_iter(7..30)
+    );
+}
+
+#[test]
+fn sender_reports_without_a_time_do_not_move_the_clock() {
+    let mut rig = Rig::new(Codec::Vp8);
+    for _ in 0..4 {
+        rig.play(25, vp8(32));
+        rig.give(&[rtcp::sender_report(1, 0, rig.header.timestamp, 0, 0)]);
+        assert_eq!(
+            rig.edge.streams[0].timestamp(rig.now, Track::Video),
+            Some(rig.header.timestamp)
+        );
+    }
+}

@@ -133,10 +133,16 @@ pub(crate) fn receiver_report(
 
 /// A picture loss indication, after the empty report and the name that must come first.
 pub(crate) fn key_frame_request(own: u32, media: u32) -> Vec<u8> {
+    let mut out = empty_report(own);
+    emit_part(PAYLOAD_FEEDBACK, 1, &[own, media], &mut out);
+    out
+}
+
+/// The least that a receiver can send.
+pub(crate) fn empty_report(own: u32) -> Vec<u8> {
     let mut out = Vec::new();
     emit_part(RECEIVER_REPORT, 0, &[own], &mut out);
     emit_name(own, &mut out);
-    emit_part(PAYLOAD_FEEDBACK, 1, &[own, media], &mut out);
     out
 }
 

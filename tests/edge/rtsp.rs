@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
 use crate::support::program::{assert_fails, command, stdout, wait_for};
-use crate::support::proxy::{Proxy, Vp8Source, loopback};
+use crate::support::proxy::{Proxy, Vp8Source, loopback, rtp};
 
 pub const LOBBY: &str = "[[stream]]\nname = 'lobby'\nlisten = '127.0.0.1:0'\ncodec = 'vp8'\n";
 
@@ -257,4 +257,42 @@ fn a_wrong_configuration_gets_its_line_and_remedy() {
         );
     }
     assert_fails(&mut check("[[stream]]\nname = 'a'\nsource = 'absent.264'"), 1, &["absent.264"]);
+}
+
+#[test]
+fn a_camera_that_moves_its_base_refuses_audio_and_challenges_at_play_is_played_and_kept_alive() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let mut proxy =
+        Proxy::start(&camera_config(&format!("rtsp://ann:a@{address}/live"), "tcp", &loopback()));
+    let mut peer = Peer::new(listener.accept().unwrap().0);
+    let sdp = "v=0\r\no=- 1 1 IN IP4 0.0.0.0\r\ns=a\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\n\
+               a=control:track1\r\nm=audio 0 RTP/AVP 0\r\na=rtpmap:0 PCMU/8000\r\na=control:track2\r\n";
+    let described = format!(
+        "Content-Location: rtsp://{address}/ch1/\r\nContent-Length: {}\r\n\r\n{sdp}",
+        sdp.len()
+    );
+    for (request, status, rest) in [
+        ("DESCRIBE", "200 OK", &described[..]),
+        ("/ch1/track1", "200 OK", "Session: 1\r\n\r\n"),
+        ("/ch1/track2", "459 No", "\r\n"),
+        ("PLAY", "401 Unauthorized", "WWW-Authenticate: Basic realm=\"a\"\r\n\r\n"),
+        ("Authorization: Basic", "200 OK", "\r\n"),
+    ] {
+        assert!(peer.head().contains(request), "{request}");
+        write!(peer.0.get_mut(), "RTSP/1.0 {status}\r\nCSeq: 1\r\n{rest}").unwrap();
+    }
+    proxy.process.line_after("stream door is playing");
+    assert!(proxy.process.said.contains("refuses its audio"));
+    for n in 0..6 {
+        let packet = rtp(n, 90_000 * u32::from(n), true, &[0x65, 0x88]);
+        peer.0
+            .get_mut()
+            .write_all(&[&[b'$', 0, 0, packet.len() as u8], &packet[..]].concat())
+            .unwrap();
+        std::thread::sleep(Duration::from_millis(900));
+    }
+    let mut report = [0; 6];
+    assert!(peer.head().contains("OPTIONS") && peer.0.read_exact(&mut report).is_ok());
+    assert_eq!([report[0], report[1], report[5]], [b'$', 1, 201]);
 }

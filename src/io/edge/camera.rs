@@ -23,7 +23,7 @@ use crate::wire::sdp::Offer;
 const MAX_MESSAGE: usize = 128 << 10;
 /// For a connection, an answer, or the next packet of video.
 const PATIENCE: Duration = Duration::from_secs(5);
-const KEEP_ALIVE: Duration = Duration::from_secs(10);
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
 pub(super) async fn follow(proxy: Rc<Proxy>, (stream, config): (usize, Rc<Stream>), url: Url) {
     // A path or a query may hold a password too, so only the host is ever named.
@@ -77,55 +77,58 @@ pub(super) async fn watch(
             given.name()
         );
     }
-    let base = header(&answer, &headers::CONTENT_BASE).parse().unwrap_or(url);
+    // RFC 2326, C.1.1.
+    let bases =
+        [headers::CONTENT_BASE, headers::CONTENT_LOCATION].map(|name| header(&answer, &name));
+    let base = bases.iter().find_map(|base| base.parse().ok()).unwrap_or(url);
     let [whole, video, audio] =
         offer.controls.each_ref().map(|control| resolve(&base, control.as_deref()));
-    let (mut channels, mut tasks) = (Vec::new(), Vec::new());
-    proxy.describe(stream, offer.description.clone(), &offer.parameter_sets);
-    for (track, url) in [(Track::Video, video), (Track::Audio, audio)]
-        .into_iter()
-        .take(1 + usize::from(offer.description.audio.is_some()))
+    let mut tracks =
+        Tracks { proxy, stream, ends: [local, peer], channels: Vec::new(), tasks: Vec::new() };
+    let mut description = offer.description.clone();
+    tracks.set_up(&mut client, Track::Video, config.transport, &video).await?;
+    if description.audio.is_some()
+        && tracks.set_up(&mut client, Track::Audio, config.transport, &audio).await.is_err()
     {
-        if config.transport == Transport::Udp {
-            tasks.extend(
-                set_up_udp(proxy, &mut client, (stream, track), &url, [local, peer]).await?,
-            );
-            continue;
-        }
-        let wish = [2 * track as u16, 2 * track as u16 + 1];
-        let answer = client
-            .set_up(&url, format!("RTP/AVP/TCP;unicast;interleaved={}-{}", wish[0], wish[1]))
-            .await?;
-        let given =
-            rtsp::range(&answer, "interleaved").unwrap_or(wish).map(|channel| channel as u8);
-        channels.extend(given.map(|channel| (channel, track)));
-        if track == Track::Video {
-            proxy
-                .hub
-                .borrow_mut()
-                .outlets
-                .sources
-                .insert(stream, Upstream::Interleaved(client.writer.clone(), given[1]));
-        }
+        (proxy.note)(format!(
+            "warning: stream {}: camera {host}: it refuses its audio, so there is none",
+            config.name
+        ));
+        description.audio = None;
     }
-    client.send(Method::Play, &whole, Some((headers::RANGE, "npt=0-".into())))?;
+    proxy.describe(stream, description, &offer.parameter_sets);
+    let play = |client: &mut Client| {
+        client.send(Method::Play, &whole, Some((headers::RANGE, "npt=0-".into())))
+    };
+    play(&mut client)?;
     let (started, mut asked, mut is_playing) = (proxy.now(), Instant::now(), false);
+    let (mut has_asked_again, mut takes_parameters, mut greetings) = (false, false, 0);
     loop {
         match timeout(Duration::from_secs(1), client.reader.next()).await.ok().transpose()? {
             Some(Message::Data(data)) => {
                 if let Some(&(_, track)) =
-                    channels.iter().find(|(channel, _)| *channel == data.channel_id())
+                    tracks.channels.iter().find(|(channel, _)| *channel == data.channel_id())
                 {
                     proxy.take_from_source((stream, track), peer, data.as_slice());
+                }
+            }
+            // A server may change its challenge at any request.
+            Some(Message::Response(answer))
+                if answer.status() == StatusCode::Unauthorized
+                    && (is_playing || !has_asked_again) =>
+            {
+                client.take_challenge(&answer)?;
+                if !is_playing {
+                    has_asked_again = true;
+                    play(&mut client)?;
                 }
             }
             Some(Message::Response(answer)) if !std::mem::replace(&mut is_playing, true) => {
                 accepted(Method::Play, answer)?;
                 (proxy.note)(format!("stream {} is playing from {host}", config.name));
             }
-            // A server may change its challenge in mid-session.
-            Some(Message::Response(answer)) if answer.status() == StatusCode::Unauthorized => {
-                client.take_challenge(&answer)?
+            Some(Message::Response(answer)) => {
+                takes_parameters |= header(&answer, &headers::PUBLIC).contains("GET_PARAMETER")
             }
             _ => {}
         }
@@ -134,24 +137,61 @@ pub(super) async fn watch(
         {
             bail!("no video has come for {PATIENCE:?}");
         }
+        // Servers differ in which of these three keeps a session alive.
         if asked.elapsed() > KEEP_ALIVE {
-            asked = Instant::now();
-            client.send(Method::Options, &whole, None)?;
+            (asked, greetings) = (Instant::now(), greetings + 1u64);
+            let is_its_turn = takes_parameters && greetings % 2 == 0;
+            client.send(
+                if is_its_turn { Method::GetParameter } else { Method::Options },
+                &whole,
+                None,
+            )?;
+            let hub = &mut *proxy.hub.borrow_mut();
+            hub.edge.greet_sender(stream, &mut hub.outlets);
         }
     }
 }
 
-async fn set_up_udp(
-    proxy: &Rc<Proxy>,
-    client: &mut Client,
-    track: (usize, Track),
-    url: &Url,
-    [local, peer]: [SocketAddr; 2],
-) -> Result<Vec<super::Task>> {
-    let pair = udp::bind_pair(udp::with_port(local, 0))?;
-    let port = pair[0].local_addr()?.port();
-    client.set_up(url, format!("RTP/AVP;unicast;client_port={port}-{}", port + 1)).await?;
-    Ok(rtp_source::attach(proxy, track, pair, Some(peer.ip())))
+/// The ways by which a camera's tracks come.
+struct Tracks<'a> {
+    proxy: &'a Rc<Proxy>,
+    stream: usize,
+    /// Ours and the camera's.
+    ends: [SocketAddr; 2],
+    channels: Vec<(u8, Track)>,
+    tasks: Vec<super::Task>,
+}
+
+impl Tracks<'_> {
+    async fn set_up(
+        &mut self,
+        client: &mut Client,
+        track: Track,
+        transport: Transport,
+        url: &Url,
+    ) -> Result<()> {
+        let Self { proxy, stream, ends: [local, peer], .. } = *self;
+        let first = 2 * track as u16;
+        if transport == Transport::Udp {
+            let pair = udp::bind_pair(udp::with_port(local, 0))?;
+            let port = pair[0].local_addr()?.port();
+            client.set_up(url, format!("RTP/AVP;unicast;client_port={port}-{}", port + 1)).await?;
+            self.tasks.extend(rtp_source::attach(proxy, (stream, track), pair, Some(peer.ip())));
+            return Ok(());
+        }
+        let answer = client
+            .set_up(url, format!("RTP/AVP/TCP;unicast;interleaved={first}-{}", first + 1))
+            .await?;
+        let given = rtsp::range(&answer, "interleaved")
+            .unwrap_or([first, first + 1])
+            .map(|channel| channel as u8);
+        self.channels.extend(given.map(|channel| (channel, track)));
+        if track == Track::Video {
+            let upstream = Upstream::Interleaved(client.writer.clone(), given[1]);
+            proxy.hub.borrow_mut().outlets.sources.insert(stream, upstream);
+        }
+        Ok(())
+    }
 }
 
 /// Cameras expect a relative control address to be appended, whatever the base ends in.

@@ -170,11 +170,12 @@ impl Proxy {
             .stream(track.0)
             .and_then(|stream| stream.payload_type)
             .filter(|_| track.1 == Track::Video && !rtp::is_rtcp(bytes));
-        if wanted.is_some_and(|wanted| bytes.get(1).is_some_and(|byte| byte & 0x7f != wanted)) {
-            return false;
-        }
         let hub = &mut *self.hub.borrow_mut();
         self.wake.notify_one();
+        if wanted.is_some_and(|wanted| bytes.get(1).is_some_and(|byte| byte & 0x7f != wanted)) {
+            hub.edge.pass_over(self.now(), track.0, from, bytes);
+            return false;
+        }
         hub.edge.take_from_source(self.now(), track, from, bytes, &mut hub.outlets)
     }
 

@@ -99,3 +99,36 @@ pub(super) fn fragments(header: &[u8], kind: u8, data: &[u8], limit: usize) -> V
         |n: usize| (u8::from(n == 0) * FIRST_FRAGMENT) | (u8::from(n == last) * LAST_FRAGMENT);
     parts.enumerate().map(|(n, part)| [header, &[flags(n) | kind], part].concat()).collect()
 }
+
+/// Cuts a payload of H.264, or with `header` = 2 of H.265, into smaller ones, if it is a fragment.
+pub(super) fn smaller_fragments(
+    payload: &[u8],
+    header: usize,
+    limit: usize,
+) -> Option<Vec<Vec<u8>>> {
+    let (start, [flags, data @ ..]) = payload.split_at_checked(header)? else { return None };
+    let mut all =
+        fragments(start, flags & 0x3f, Some(data).filter(|data| !data.is_empty())?, limit);
+    all.iter_mut().for_each(|own| own[header] &= flags | 0x3f);
+    Some(all)
+}
+
+/// Whether the payload is an SEI unit with a recovery point (H.264, D.1.8).
+pub(crate) fn has_recovery_point(payload: &[u8]) -> bool {
+    const RECOVERY_POINT: usize = 6;
+    let is_sei = payload.first().is_some_and(|first| first & 0x1f == kind::SEI);
+    let Some(Ok(messages)) = is_sei.then(|| h264_reader::rbsp::decode_nal(payload)) else {
+        return false;
+    };
+    let mut rest = &messages[..];
+    // A type and a size are each a sum of bytes, up to the first under 255.
+    let number = |rest: &mut &[u8]| {
+        let digits = rest.split_off(..=rest.iter().position(|&byte| byte != 0xff)?)?;
+        Some(digits.iter().map(|&byte| usize::from(byte)).sum::<usize>())
+    };
+    let next = || {
+        let (kind, size) = (number(&mut rest)?, number(&mut rest)?);
+        rest.split_off(..size).map(|_| kind)
+    };
+    std::iter::from_fn(next).any(|kind| kind == RECOVERY_POINT)
+}

@@ -53,6 +53,21 @@ impl Codec {
         })
     }
 
+    /// A payload of H.264 or H.265 that is no aggregate, as several of at most `limit` bytes.
+    pub fn cut(self, payload: &[u8], limit: usize) -> Option<Vec<Vec<u8>>> {
+        match (self, *payload.first()?) {
+            (Self::H264, first) if first & 0x1f == h264::FRAGMENT => {
+                h264::smaller_fragments(payload, 1, limit)
+            }
+            (Self::H265, first) if first >> 1 == h265::FRAGMENT => {
+                h264::smaller_fragments(payload, 2, limit)
+            }
+            (Self::H264, _) => Some(h264::payloads(payload, limit)),
+            (Self::H265, _) => Some(h265::payloads(payload, limit)),
+            _ => None,
+        }
+    }
+
     pub fn reader(self) -> Box<dyn LayerReader> {
         match self {
             Self::H264 => Box::new(h264::Reader::default()),
