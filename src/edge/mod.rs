@@ -76,6 +76,19 @@ pub(crate) trait Sink {
     fn wake(&mut self, _receiver: u64) {}
 }
 
+/// For a proxy that has only viewers on TCP, which are served without being woken.
+pub(crate) struct Nowhere;
+
+impl Sink for Nowhere {
+    fn media(&mut self, _: u64, _: Track, _: &Batch) -> bool {
+        true
+    }
+
+    fn control(&mut self, _: u64, _: Track, _: &[u8]) {}
+
+    fn upstream(&mut self, _: usize, _: SocketAddr, _: &[u8]) {}
+}
+
 pub(crate) struct Edge {
     radio: Radio,
     allocator: Box<dyn Allocator>,

@@ -79,6 +79,17 @@ pub const TARGETS: &[Target] = &[
     },
     Target { name: "rtsp", harnesses: &[io::edge::fuzzing::PLAYER, io::edge::fuzzing::CAMERA] },
     Target {
+        name: "http",
+        harnesses: &[
+            wire::fuzzing::http::REQUEST,
+            edge::fetch::fuzzing::CATALOG,
+            edge::fetch::fuzzing::SEGMENT,
+            edge::fetch::fuzzing::FETCHER,
+            edge::tcp::fuzzing::LIVE,
+            edge::tcp::fuzzing::RECORDING,
+        ],
+    },
+    Target {
         name: "swarm",
         harnesses: &[
             swarm::fuzzing::MESSAGE,

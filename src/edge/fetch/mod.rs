@@ -5,6 +5,8 @@
 //! how much of the next one is `opened`, `requests` gets its chunks, and `join` makes frames of them.
 
 pub(crate) mod catalog;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 pub(crate) mod join;
 mod level;
 pub(crate) mod model;

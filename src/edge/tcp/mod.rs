@@ -9,6 +9,8 @@ mod backlog;
 mod blocks;
 mod container;
 pub(crate) mod control;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod gauge;
 pub(crate) mod group;
 pub(super) mod shot;

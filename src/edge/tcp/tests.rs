@@ -1,14 +1,11 @@
 //! Viewers on a link that drains their socket at a steady rate, in virtual time.
 
-use std::net::SocketAddr;
-
 use serde::Deserialize;
 
 use super::*;
-use crate::edge::batch::Batch;
 use crate::edge::config::Config;
 use crate::edge::receiver::Settings;
-use crate::edge::{Sink, Track};
+use crate::edge::{Nowhere, Track};
 use crate::media::block_stream::BlockStream;
 use crate::media::playout::Frame;
 use crate::wire::codec::{Codec, h264};
@@ -37,18 +34,6 @@ impl Pipe for Link {
     fn window(&self) -> Option<(usize, Span)> {
         Some(((self.speed * ROUND_TRIP.seconds()) as usize, ROUND_TRIP))
     }
-}
-
-struct Deaf;
-
-impl Sink for Deaf {
-    fn media(&mut self, _: u64, _: Track, _: &Batch) -> bool {
-        true
-    }
-
-    fn control(&mut self, _: u64, _: Track, _: &[u8]) {}
-
-    fn upstream(&mut self, _: usize, _: SocketAddr, _: &[u8]) {}
 }
 
 /// One of four layers of 500 kbit/s, at 25 pictures a second with a key picture in each.
@@ -98,14 +83,14 @@ impl Rig {
                         (0, Track::Video),
                         from,
                         packet,
-                        &mut Deaf,
+                        &mut Nowhere,
                     );
                 }
                 nth += 1;
             });
             self.picture += 1;
             for _ in 0..8 {
-                self.edge.advance(self.now, &mut Deaf);
+                self.edge.advance(self.now, &mut Nowhere);
                 self.edge.serve(self.now, 0, &mut self.link);
                 self.link.unsent = (self.link.unsent - self.link.speed * STEP.seconds()).max(0.0);
                 self.now = self.now + STEP;

@@ -9,12 +9,11 @@ use toml::Spanned;
 
 use super::video::{self, PREVIEW, Video};
 use super::{Buffer, Dumbbell, Flow, Plan, Program, Side, Tcp, metric, network, played};
-use crate::edge::batch::Batch;
 use crate::edge::config::Config;
 use crate::edge::fetch::model;
 use crate::edge::tcp::control::{Buffering, Method};
 use crate::edge::tcp::{Form, Pipe, Terms, Wait};
-use crate::edge::{Edge, Sink, Track};
+use crate::edge::{Edge, Nowhere, Track};
 use crate::files::{self, FileError};
 use crate::media::block_stream::BlockStream;
 use crate::testbed::experiment::{Experiment, Outcome, Source, at, seconds, within};
@@ -77,18 +76,6 @@ impl Setup {
         let network = network::prepare(self.network, (self.duration, self.start), source)?;
         Ok(Box::new(Dumbbell { network, plan }))
     }
-}
-
-struct Nowhere;
-
-impl Sink for Nowhere {
-    fn media(&mut self, _: u64, _: Track, _: &Batch) -> bool {
-        true
-    }
-
-    fn control(&mut self, _: u64, _: Track, _: &[u8]) {}
-
-    fn upstream(&mut self, _: usize, _: SocketAddr, _: &[u8]) {}
 }
 
 impl Plan for Viewing {
