@@ -79,6 +79,10 @@ impl Edge {
                 .selector
                 .is_switch_pending()
                 .then(|| receiver.pending_since.unwrap_or(now));
+            // Key pictures cost everybody, so a viewer that has stopped reading asks for none.
+            if receiver.viewer.as_ref().is_some_and(|viewer| !viewer.is_taking(now)) {
+                continue;
+            }
             let has_waited =
                 |since: Option<Time>| since.is_none_or(|since| now - since > SWITCH_PATIENCE);
             stream.wants_key |= receiver.selector.is_dark()

@@ -7,6 +7,7 @@ mod bpf;
 pub(crate) mod bridge;
 mod buffer;
 pub(crate) mod capture;
+mod dial;
 mod dropped;
 pub(crate) mod edge;
 pub(crate) mod forward;

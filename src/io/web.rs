@@ -1,5 +1,6 @@
 //! One persistent connection to a web server, by HTTP/1.1 with or without TLS. It asks no other server.
 
+use std::hash::BuildHasher;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
@@ -12,7 +13,6 @@ use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper::{Request, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
@@ -105,7 +105,7 @@ impl Site {
     }
 
     async fn connect(&self) -> Result<SendRequest<Empty<Bytes>>, Failure> {
-        let stream = TcpStream::connect(self.name()).await;
+        let stream = super::dial::connect(&self.name()).await;
         let stream =
             stream.map_err(|error| passing(format_args!("it cannot be reached: {error}")))?;
         let _ = stream.set_nodelay(true);
@@ -252,6 +252,9 @@ impl Client {
         progress: impl FnMut(u64),
     ) -> Result<Reply, Failure> {
         let (response, _) = self.get(&request.file, Some(&request.range)).await?;
+        let validators =
+            [header::ETAG, header::LAST_MODIFIED].map(|name| header_of(&response, name));
+        let edition = foldhash::fast::FixedState::default().hash_one(validators);
         if response.status() == StatusCode::OK {
             if !request.takes_all {
                 return Err(lasting(
@@ -259,7 +262,7 @@ impl Client {
                 ));
             }
             let bytes = read(response, MAX_PART, progress).await?;
-            return Ok(Reply { start: 0, size: Some(bytes.len() as u64), bytes });
+            return Ok(Reply { start: 0, size: Some(bytes.len() as u64), bytes, edition });
         }
         let (range, size) = content_range(header_of(&response, header::CONTENT_RANGE))
             .ok_or_else(|| passing("the reply does not say which bytes it holds"))?;
@@ -267,7 +270,7 @@ impl Client {
         if bytes.len() as u64 != range.end - range.start {
             return Err(passing("the reply is not as long as its range"));
         }
-        Ok(Reply { start: range.start, bytes, size })
+        Ok(Reply { start: range.start, bytes, size, edition })
     }
 }
 

@@ -147,6 +147,16 @@ fn the_password_and_the_session_limit_hold_on_both_listeners() {
 }
 
 #[test]
+fn a_viewer_that_leaves_before_the_first_key_frame_frees_its_seat() {
+    let proxy = Proxy::start(&format!("http-listen = 0\n{LOBBY}"));
+    let _source = Vp8Source::start(loopback(), proxy.input(), |_| vec![1; 900]);
+    let viewer = get(proxy.url(), "");
+    wait_for("its seat", 5, || (proxy.metric("players") == [1.0]).then_some(()));
+    drop(viewer);
+    wait_for("a free seat", 10, || (proxy.metric("players") == [0.0]).then_some(()));
+}
+
+#[test]
 fn a_viewer_outlives_a_reload_and_ends_with_its_stream() {
     let mut proxy = Proxy::start(&format!("http-listen = 0\n{LOBBY}"));
     let _source = Vp8Source::blank(loopback(), proxy.input(), [900; 3]);

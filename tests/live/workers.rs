@@ -80,6 +80,24 @@ fn numbers_of(flow: u8, arrived: &[(u8, u32)]) -> impl Iterator<Item = u32> {
     arrived.iter().filter(move |it| it.0 == flow).map(|it| it.1)
 }
 
+/// A stall of the machine excuses a loss but no reordering, so that counts in whichever try it comes.
+#[derive(Default)]
+struct Order {
+    was_broken: std::cell::Cell<bool>,
+}
+
+impl Order {
+    fn check(&self, arrived: &[(u8, u32)]) {
+        let is_kept =
+            (0..=u8::MAX).all(|flow| numbers_of(flow, arrived).is_sorted_by(|a, b| a < b));
+        self.was_broken.set(self.was_broken.get() || !is_kept);
+    }
+
+    fn assert_kept(&self) {
+        assert!(!self.was_broken.get(), "a flow was reordered");
+    }
+}
+
 #[test]
 #[ignore = "needs root, iproute2 and nftables"]
 fn workers_share_one_rate_fairly_among_hosts_and_keep_each_flow_in_order() {
@@ -87,6 +105,7 @@ fn workers_share_one_rate_fairly_among_hosts_and_keep_each_flow_in_order() {
     let hosts = [[1; 40].as_slice(), &[2; 8]].concat();
     let gap = Duration::from_micros(8 * (UDP_HEADERS + PAYLOAD) as u64);
     for mode in MODES {
+        let order = Order::default();
         with_retries(|| {
             let (router, lab) = start(mode, "--rate 10mbit");
             let (arrivals, mut rate) = (Arrivals::at(&lab.outside), 0.0);
@@ -94,17 +113,17 @@ fn workers_share_one_rate_fairly_among_hosts_and_keep_each_flow_in_order() {
                 std::thread::sleep(Duration::from_millis(200));
                 rate = arrivals.bits_per_second(|| std::thread::sleep(Duration::from_secs(2))).0;
             });
+            order.check(&arrived);
             // The first two seconds, in which both were still sending.
             let share = arrived[..2400].iter().filter(|it| it.0 >= 40).count() as f64 / 2400.0;
             println!("{mode}: {rate:.0} bit/s, {share:.3} of it for the host with few flows");
             assert!((rate / 10e6 - 1.0).abs() < 0.01 && (0.48..0.52).contains(&share));
-            for numbers in (0..48).map(|flow| numbers_of(flow, &arrived).collect::<Vec<_>>()) {
-                assert!(numbers.len() > 10 && numbers.is_sorted_by(|a, b| a < b));
-            }
+            assert!((0..48).all(|flow| numbers_of(flow, &arrived).count() > 10));
             let workers = other_workers(&router);
             // An idle worker wakes five times a second.
             assert!(workers.len() == 3 && workers.iter().all(|it| it.1 > 100), "{workers:?}");
         });
+        order.assert_kept();
     }
 }
 
@@ -128,6 +147,7 @@ fn workers_lose_and_reorder_nothing_at_speed_and_through_reloads() {
     let folder = tempfile::tempdir().unwrap();
     let config = folder.path().join("route.toml");
     for mode in MODES {
+        let order = Order::default();
         with_retries(|| {
             std::fs::write(&config, "rate = '1gbit'").unwrap();
             let (mut router, lab) = start(mode, &format!("--config {}", config.display()));
@@ -142,12 +162,14 @@ fn workers_lose_and_reorder_nothing_at_speed_and_through_reloads() {
                     std::thread::sleep(Duration::from_millis(15));
                 }
             });
+            order.check(&arrived);
             println!("{mode}: {} of {} datagrams arrived", arrived.len(), 32 * sent);
             assert!((0..32).all(|flow| numbers_of(flow, &arrived).eq(0..sent)));
             assert!(lab.metric("received_packets_total", &["up"]) >= f64::from(32 * sent));
             router.signal(Signal::SIGTERM);
             assert!(router.finish().status.success());
         });
+        order.assert_kept();
     }
 }
 

@@ -13,7 +13,9 @@ fn run(scenario: &str, variants: &[&str]) -> impl Fn(&str, &str) -> f64 + use<> 
 
 #[test]
 fn beside_downloads_a_viewer_takes_85_to_115_percent_of_a_fair_share() {
-    let variants = ["priority-1", "priority-3", "deadline-2", "timed-writes-2", "tcp-state-2"];
+    let controls = ["priority", "deadline", "timed-writes", "tcp-state"];
+    let variants = controls.map(|control| [1, 2, 3].map(|count| format!("{control}-{count}")));
+    let variants = Vec::from_iter(variants.as_flattened().iter().map(String::as_str));
     let mean = run("tcp-adaptation", &variants);
     for variant in variants {
         assert!((85.0..=115.0).contains(&mean(variant, "fair_share")), "{variant}");

@@ -102,7 +102,12 @@ fn answer(input: &mut Input, Request { range, .. }: Request) -> Result<Reply, Fa
         31 => (range, input.pick(&[None, Some(u64::MAX), Some(SIZE + 1)])),
         _ => (range, Some(SIZE)),
     };
-    Ok(Reply { start: range.start, bytes: bytes(range.start..range.end.min(SIZE)), size })
+    Ok(Reply {
+        start: range.start,
+        bytes: bytes(range.start..range.end.min(SIZE)),
+        size,
+        edition: 0,
+    })
 }
 
 fn fetcher(mut input: Input) -> bool {

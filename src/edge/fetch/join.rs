@@ -17,6 +17,8 @@ const MAX_START: usize = 64 << 10;
 pub(crate) struct Joiner {
     /// What DASH's initialization segment holds.
     pub start: Vec<u8>,
+    /// Start codes alone do not make it H.264.
+    has_parameters: bool,
     assembly: Assembly,
     frames: H264Frames,
 }
@@ -76,7 +78,7 @@ impl Joiner {
 
     /// Nothing says where a layer's units belong but their order, so it must have every picture.
     fn add_layer(
-        &self,
+        &mut self,
         whole: &mut Vec<Picture>,
         level: usize,
         bytes: &[u8],
@@ -87,7 +89,16 @@ impl Joiner {
             if !self.start.is_empty() && !whole.is_empty() {
                 *whole = pictures(&[&self.start, bytes].concat())?;
             }
-            return if whole.is_empty() { Err("it is empty".into()) } else { Ok(()) };
+            let mut units = whole.iter().flat_map(|picture| &picture.units);
+            self.has_parameters |= units.any(|(_, unit)| unit.nal.is_parameter_set());
+            return match whole.is_empty() {
+                true => Err("it is empty".into()),
+                false if self.has_parameters => Ok(()),
+                false => {
+                    whole.clear();
+                    Err("no parameter sets of H.264 have come, so it cannot be decoded".into())
+                }
+            };
         }
         let layer = pictures(bytes)?;
         if layer.len() != whole.len() {

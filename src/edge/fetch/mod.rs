@@ -100,6 +100,8 @@ pub(crate) struct Fetcher {
     /// When the first open segment is to be played.
     due: Time,
     is_playing: bool,
+    /// That segment is late, which has been said.
+    is_stalled: bool,
     /// Of the last segment to be opened: its level, when that was, and its length.
     last: (usize, Time, Span),
     /// Of the last to be finished: the throughput, and its length over the time that it took.
@@ -127,6 +129,7 @@ impl Fetcher {
             opened: 0,
             due: now + buffer,
             is_playing: false,
+            is_stalled: false,
             last: (0, now, Span::ZERO),
             measured: None,
             lost_in_a_row: 0,
@@ -307,8 +310,14 @@ impl Fetcher {
             self.cut(now, 0);
             self.measure(now);
         }
+        let is_late = now - self.due > PUNCTUAL;
+        if is_late && self.is_playing && !std::mem::replace(&mut self.is_stalled, true) {
+            let why = "the base layer comes too slowly, so the stream stalls";
+            self.events.push(Event::Trouble(why.into()));
+        }
         let Some(own) = self.open.pop_front_if(|own| own.is_finished()) else { return };
-        if now - self.due > PUNCTUAL {
+        self.is_stalled = false;
+        if is_late {
             let stall = now - std::mem::replace(&mut self.due, now);
             self.tally.stalled =
                 self.tally.stalled + if self.is_playing { stall } else { Span::ZERO };

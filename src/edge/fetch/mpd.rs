@@ -166,6 +166,9 @@ struct Layer<'a> {
     /// Its `SegmentList`s or `SegmentTemplate`s, the nearest first.
     rules: Vec<Node<'a, 'a>>,
     listed: Vec<Node<'a, 'a>>,
+    /// Of a template. They are read once, since an attribute may be as long as the manifest.
+    media: Option<&'a str>,
+    first_number: u64,
 }
 
 impl<'a> Layer<'a> {
@@ -182,7 +185,9 @@ impl<'a> Layer<'a> {
         {
             return Err("it needs a SegmentList or SegmentTemplate, with no SegmentTimeline".into());
         }
-        Ok(Self { node, base, bandwidth, rules, listed })
+        let (media, first_number) =
+            (attribute(&rules, "media"), number(&rules, "startNumber")?.unwrap_or(1));
+        Ok(Self { node, base, bandwidth, rules, listed, media, first_number })
     }
 
     /// The seconds of a segment, and how many there are.
@@ -217,9 +222,8 @@ impl<'a> Layer<'a> {
             return self
                 .place(own.attribute("media").unwrap_or_default(), own.attribute("mediaRange"));
         }
-        let template = attribute(&self.rules, "media").ok_or("a SegmentTemplate has no media")?;
-        let first = number(&self.rules, "startNumber")?.unwrap_or(1);
-        self.place(&self.expand(template, first.saturating_add(nth as u64))?, None)
+        let template = self.media.ok_or("a SegmentTemplate has no media")?;
+        self.place(&self.expand(template, self.first_number.saturating_add(nth as u64))?, None)
     }
 
     fn place(&self, reference: &str, range: Option<&str>) -> Result<Place> {
@@ -235,7 +239,7 @@ impl<'a> Layer<'a> {
     /// Fills in what stands between dollar signs.
     fn expand(&self, template: &str, number: u64) -> Result<String> {
         let mut text = String::new();
-        for (nth, piece) in template.split('$').enumerate() {
+        for (nth, piece) in of_bearable_length(template)?.split('$').enumerate() {
             let (name, format) = piece.split_once("%0").unwrap_or((piece, "1d"));
             let width = format
                 .strip_suffix('d')
@@ -262,11 +266,16 @@ impl<'a> Layer<'a> {
     }
 }
 
+fn of_bearable_length(address: &str) -> Result<&str> {
+    let is_bearable = address.len() <= MAX_URL;
+    is_bearable
+        .then_some(address)
+        .ok_or_else(|| format!("an address in it has over {MAX_URL} bytes"))
+}
+
 fn resolve(base: &Url, reference: &str) -> Result<Url> {
-    if reference.len() > MAX_URL {
-        return Err(format!("an address in it has over {MAX_URL} bytes"));
-    }
-    on_same_server(base, reference).map_err(|other| format!("it names {other}"))
+    on_same_server(base, of_bearable_length(reference)?)
+        .map_err(|other| format!("it names {other}"))
 }
 
 /// An `xs:duration`. Years and months have no fixed length, so they must be 0.

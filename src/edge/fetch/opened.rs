@@ -27,6 +27,7 @@ pub(super) struct Gathered {
     pub level: usize,
     /// `None` until the first reply.
     pub size: Option<u64>,
+    pub edition: Option<u64>,
     /// By offset.
     pub chunks: BTreeMap<u64, Vec<u8>>,
     /// Once it is all here and has been checked.
@@ -37,7 +38,8 @@ pub(super) struct Gathered {
 impl Gathered {
     pub fn new(part: &Part) -> Self {
         let size = part.place.range.as_ref().map(|range| range.end - range.start);
-        Self { level: part.level, size, chunks: BTreeMap::new(), whole: None, was_damaged: false }
+        let (level, chunks) = (part.level, BTreeMap::new());
+        Self { level, size, edition: None, chunks, whole: None, was_damaged: false }
     }
 
     /// Takes a chunk, and gives all of the part if that was the last.

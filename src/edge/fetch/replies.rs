@@ -14,6 +14,8 @@ pub(crate) struct Reply {
     pub bytes: Vec<u8>,
     /// Of the file.
     pub size: Option<u64>,
+    /// Differs once the file has been replaced, if the server tells.
+    pub edition: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -93,9 +95,12 @@ impl Fetcher {
             }
         };
         let is_all = part.place.range.is_none() && (reply.start, got) == (0, size);
+        // A packed video has hashes, which hold even where mirrors give a file different dates.
+        let is_replaced = catalog.packed.is_none()
+            && *gathered.edition.get_or_insert(reply.edition) != reply.edition;
         if is_all {
             (offset, gathered.chunks) = (0, Default::default());
-        } else if gathered.size.is_some_and(|known| known != size) {
+        } else if is_replaced || gathered.size.is_some_and(|known| known != size) {
             return Err(Failure::Lasting("it has changed on the server".into()));
         } else if (reply.start, got) != (start + offset, len.min(size - offset)) {
             return Err(Failure::Passing("the server sent other bytes than were asked for".into()));

@@ -56,6 +56,7 @@ fn a_manifest_that_cannot_be_followed_is_refused_with_the_cause() {
         (changed("id='c'", "id='c' mimeType='video/mp4'"), "container"),
         (changed("90000", "0"), "needs a duration"),
         (changed("Number", "Time"), "may have only"),
+        (changed("media='", &format!("media='{}", "$$".repeat(1500))), "over 2048 bytes"),
         (mpd(LAYERS).replace("0H", "99H"), "1 to 50000 segments"),
         (mpd(LAYERS).replace("<MPD", "<MPD type='dynamic'"), "live"),
         (format!("<!DOCTYPE a [<!ENTITY b 'c'>]>{}", mpd(LAYERS)), "not the XML"),
@@ -73,7 +74,7 @@ const SIZE: u64 = 250_000;
 
 fn honest(request: &Request) -> Result<Reply, Failure> {
     let bytes = (request.range.start..request.range.end.min(SIZE)).map(|at| (at % 251) as u8);
-    Ok(Reply { start: request.range.start, bytes: bytes.collect(), size: Some(SIZE) })
+    Ok(Reply { start: request.range.start, bytes: bytes.collect(), size: Some(SIZE), edition: 0 })
 }
 
 #[derive(Default)]
@@ -195,4 +196,24 @@ fn a_missing_or_huge_layer_is_played_without_and_a_missing_video_is_given_up() {
     }
     let log = run(|_| (20, missing()));
     assert!(log.has_given_up && log.levels.is_empty() && log.requests.len() <= 3 * 20);
+}
+
+#[test]
+fn a_server_that_is_too_slow_for_the_base_layer_is_named() {
+    let mut count = 0;
+    let log = run(|request| {
+        count += 1;
+        (if count > 12 { 4900 } else { 20 }, honest(request))
+    });
+    assert!(log.troubles.iter().any(|own| own.contains("too slowly")), "{:?}", log.troubles);
+}
+
+#[test]
+fn the_chunks_of_two_editions_of_a_file_are_not_joined() {
+    let log = run(|request| {
+        let is_replaced = request.file.path().ends_with("c/002$") && request.range.start > 0;
+        (20, honest(request).map(|own| Reply { edition: is_replaced.into(), ..own }))
+    });
+    assert_eq!(log.levels[..3], [2, 1, 2]);
+    assert_eq!(log.troubles, ["002$: it has changed on the server; playing the layers below"]);
 }

@@ -6,6 +6,8 @@ use crate::units::{Span, Time};
 const MEMORY: Span = Span::from_millis(2000);
 /// Beyond this a link is as good as unlimited.
 const UNLIMITED: f64 = 1e9;
+/// A socket that refuses every byte for this long has a reader that has stopped.
+const STUCK: Span = Span::from_millis(500);
 
 #[derive(Default)]
 pub(super) struct Gauge {
@@ -13,6 +15,8 @@ pub(super) struct Gauge {
     /// For how long the socket refused more. What it takes at once raises the rate, which probes.
     seconds: f64,
     updated: Time,
+    /// When it last took a byte, or began to refuse.
+    moved: Time,
     pub is_blocked: bool,
 }
 
@@ -24,8 +28,15 @@ impl Gauge {
         let kept = (-elapsed.seconds() / MEMORY.seconds()).exp();
         self.bits = self.bits * kept + bytes as f64 * 8.0;
         self.seconds = self.seconds * kept + waited.seconds();
+        if bytes > 0 || !self.is_blocked {
+            self.moved = now;
+        }
         self.is_blocked = is_blocked;
         waited
+    }
+
+    pub fn is_stuck(&self, now: Time) -> bool {
+        self.is_blocked && now - self.moved >= STUCK
     }
 
     /// In bits a second.

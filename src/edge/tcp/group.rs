@@ -17,7 +17,7 @@ const SHORTEST: Span = Span::from_millis(480);
 /// With no key picture by then, it ends before a picture of the lowest frame rate.
 const LONGEST: Span = Span::from_millis(4000);
 /// It ends before any picture once it has so much. This is what a viewer of a file holds in memory.
-const MAX_BYTES: usize = 2 << 20;
+const MAX_BYTES: usize = 640 << 10;
 const MAX_PICTURES: usize = 4096;
 
 #[derive(Clone, Default)]

@@ -201,3 +201,13 @@ fn a_viewer_shares_the_airtime_with_a_receiver_of_rtp() {
     assert_eq!(status[1].layer.unwrap().quality, 1);
     assert!((0.9..=1.0).contains(&(status[0].airtime + status[1].airtime)));
 }
+
+#[test]
+fn a_viewer_that_has_stopped_reading_asks_for_no_key_picture() {
+    let mut rig = Rig::new("priority", PLAIN, None);
+    rig.run(3, 50_000.0);
+    let asked = |rig: &Rig| rig.edge.streams[0].key_requested;
+    let before = asked(&rig);
+    rig.run(15, 0.0);
+    assert_eq!(asked(&rig), before);
+}

@@ -86,6 +86,11 @@ impl Viewer {
         self.gauge.rate()
     }
 
+    /// Whether a key picture of the stream could reach it soon.
+    pub fn is_taking(&self, now: Time) -> bool {
+        self.is_live() && !self.gauge.is_stuck(now)
+    }
+
     /// How long ago the group that it is being sent should have been done.
     pub fn lag(&self, now: Time) -> Span {
         self.backlog.groups.front().map_or(Span::ZERO, |(slot, _)| now - slot.end())

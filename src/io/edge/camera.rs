@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use http_auth::{PasswordClient, PasswordParams};
 use rtsp_types::{HeaderName, Method, Request, Response, StatusCode, Version, headers};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 use url::Url;
 
@@ -16,7 +15,7 @@ use super::rtsp::{self, Message, Reader, Writer, header};
 use super::{BackOff, Proxy, rtp_source, udp};
 use crate::edge::Track;
 use crate::edge::config::{Stream, Transport};
-use crate::io::web;
+use crate::io::{dial, web};
 use crate::wire::sdp::Offer;
 
 /// An interleaved packet may have 64 KiB.
@@ -56,7 +55,7 @@ pub(super) async fn watch(
     url: &Url,
     host: &str,
 ) -> Result<std::convert::Infallible> {
-    let connection = timeout(PATIENCE, TcpStream::connect(host))
+    let connection = timeout(PATIENCE, dial::connect(host))
         .await
         .map_err(std::io::Error::from)
         .flatten()

@@ -45,8 +45,8 @@ use crate::wire::sdp::Description;
 /// From 1900, where NTP's time begins, to 1970.
 const NTP_TO_UNIX: u64 = 2_208_988_800;
 const PUBLISH: Duration = Duration::from_millis(200);
-/// They read viewers' files, parse manifests and look up names.
-const HELPER_THREADS: usize = 8;
+/// Beside those that look up names, they read viewers' files and parse manifests.
+const HELPER_THREADS: usize = super::dial::MAX_LOOKUPS + 8;
 /// Until a source has said which it uses.
 const USUAL_PAYLOAD_TYPE: u8 = 96;
 

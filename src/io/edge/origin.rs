@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use tokio::sync::Notify;
 use tokio::time::{timeout, timeout_at};
 
@@ -58,8 +58,9 @@ pub(super) async fn follow(proxy: Rc<Proxy>, (number, config): (usize, Rc<Stream
     }
 }
 
-async fn patiently<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T> {
-    Ok(timeout(PATIENCE, work).await.map_err(|_| anyhow!("it has not come in {PATIENCE:?}"))??)
+async fn patiently<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    let is_late = |_| Failure::Passing(format!("it has not come in {PATIENCE:?}"));
+    timeout(PATIENCE, work).await.map_err(is_late)?
 }
 
 impl Origin {
@@ -79,7 +80,9 @@ impl Origin {
         }
     }
 
-    async fn start(&mut self, client: &mut Client, Place { file, range }: &Place) -> Vec<u8> {
+    /// The initialization segment. It is done without only if asking again would not help.
+    async fn start(&mut self, client: &mut Client, place: &Place) -> Result<Vec<u8>> {
+        let Place { file, range } = place;
         let bytes = match range.clone() {
             Some(range) => {
                 let request = Request { file: file.clone(), range, takes_all: false };
@@ -87,15 +90,16 @@ impl Origin {
             }
             None => patiently(client.file(file)).await.map(|(bytes, _)| bytes),
         };
-        bytes
-            .and_then(|bytes| Joiner::check_start(bytes).map_err(anyhow::Error::msg))
-            .unwrap_or_else(|error| {
-                self.warn(format!(
-                    "{}: {error:#}; going by the segments' own parameter sets",
-                    file_name(file)
-                ));
-                Vec::new()
-            })
+        let name = file_name(file);
+        let check = |bytes| Joiner::check_start(bytes).map_err(|why| Failure::Lasting(why.into()));
+        match bytes.and_then(check) {
+            Ok(bytes) => Ok(bytes),
+            Err(Failure::Passing(why)) => bail!("{name}: {why}"),
+            Err(Failure::Lasting(why)) => {
+                self.warn(format!("{name}: {why}; going by the segments' own parameter sets"));
+                Ok(Vec::new())
+            }
+        }
     }
 
     async fn play(&mut self) -> Result<std::convert::Infallible> {
@@ -105,7 +109,7 @@ impl Origin {
         let catalog = Arc::new(catalog.map_err(anyhow::Error::msg).context("the manifest")?);
         let mut joiner = Joiner::default();
         if let Some(place) = &catalog.start {
-            joiner.start = self.start(&mut client, place).await;
+            joiner.start = self.start(&mut client, place).await?;
         }
         let settings = self.config.fetch.unwrap_or_default();
         let tally = proxy.hub.borrow().origins.get(&self.number).copied().unwrap_or_default();

@@ -66,6 +66,11 @@ pub(super) async fn serve(proxy: Rc<Proxy>, stream: TcpStream, peer: SocketAddr,
         if connection.session.as_ref().is_some_and(Session::is_over) {
             break;
         }
+        // A session with audio alone has no viewer to see to this.
+        if connection.writer.is_stalled() {
+            connection.proxy.hub.borrow_mut().cut_off += 1;
+            break;
+        }
         match message {
             Ok(Ok(Message::Request(request))) => {
                 let response = connection.respond(&request).await;

@@ -131,6 +131,11 @@ impl Writer {
         self.queue.is_closed()
     }
 
+    /// Whether bytes wait, and the peer has long taken none.
+    pub fn is_stalled(&self) -> bool {
+        self.progress.backlog.get() > 0 && self.progress.written.get().elapsed() >= viewer::STALL
+    }
+
     /// Waits a moment for a last answer to go out.
     pub async fn linger(&self) {
         for _ in (0..100).take_while(|_| self.progress.backlog.get() > 0) {
@@ -139,6 +144,9 @@ impl Writer {
     }
 
     fn put(&self, bytes: Vec<u8>, limit: usize) -> bool {
+        if self.progress.backlog.get() == 0 {
+            self.progress.written.set(Instant::now());
+        }
         let backlog = self.progress.backlog.get() + bytes.len();
         let is_taken = backlog <= limit && self.queue.send(bytes).is_ok();
         self.progress.backlog.set(if is_taken { backlog } else { self.progress.backlog.get() });

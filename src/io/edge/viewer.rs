@@ -51,7 +51,7 @@ pub(super) async fn run(
 ) -> End {
     let bell = Rc::new(Notify::new());
     proxy.hub.borrow_mut().outlets.bells.insert(id, bell.clone());
-    let mut was_free = Instant::now();
+    let (mut was_free, mut looked) = (Instant::now(), Instant::now());
     loop {
         let wait = proxy.hub.borrow_mut().edge.serve(proxy.now(), id, line);
         match wait {
@@ -65,8 +65,13 @@ pub(super) async fn run(
             },
             Wait::Until(time) => sleep(LOOK.min((time - proxy.now()).into())).await,
             Wait::Pictures => {
-                if timeout(LOOK, bell.notified()).await.is_err() && !line.is_open() {
-                    return End::Broken;
+                let _ = timeout(LOOK, bell.notified()).await;
+                // Pictures may keep coming of which it can be sent none, so no write would tell.
+                if line.written().max(looked).elapsed() >= LOOK {
+                    if !line.is_open() {
+                        return End::Broken;
+                    }
+                    looked = Instant::now();
                 }
             }
             Wait::Group => {

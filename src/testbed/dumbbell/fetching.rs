@@ -167,8 +167,12 @@ impl Session<'_> {
                 self.fetcher.progress(now, number, of_body);
             }
             if answering[1] == 0 {
-                let reply =
-                    Reply { start: request.range.start, bytes: vec![0; len as usize], size: None };
+                let reply = Reply {
+                    start: request.range.start,
+                    bytes: vec![0; len as usize],
+                    size: None,
+                    edition: 0,
+                };
                 self.fetcher.finish(now, number, Ok(reply));
                 *exchange = None;
             }
