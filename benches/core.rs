@@ -1,5 +1,6 @@
-//! How many packets a second the core handles, whether it allocates, and how its cost grows with
-//! the number of transfers: `cargo bench --bench core [-- WORD]`, for the loads with that word.
+//! How many packets a second the core handles, whether it allocates, how its cost grows with the
+//! number of transfers, and what looking for RTP costs: `cargo bench --bench core [-- WORD]`, for
+//! the loads with that word.
 //!
 //! Each packet is enqueued, and dequeued or dropped, in virtual time. Making it is not counted.
 //! The yardstick is the same load through the `fifo` policy, which looks at nothing. What is
@@ -89,8 +90,23 @@ fn growth(wanted: &str) {
     }
 }
 
+/// None of the loads is RTP, so this is what looking for it costs all other traffic.
+fn recognition(wanted: &str) {
+    println!("\n{:44} {:>7} {:>7} {:>14}", "ns a packet, with RTP", "unread", "read", "speed kept");
+    for ((name, policy, mut load), (.., mut same)) in Load::all(USUAL).zip(Load::all(USUAL)) {
+        if !name.contains(wanted) || policy != "default" {
+            continue;
+        }
+        let mut unread = settled(&mut same, "detected-video = 'ordinary'", USUAL);
+        let mut read = settled(&mut load, policy, USUAL);
+        let [unread, read] = race([&mut unread, &mut read]).map(|nanos| nanos[ROUNDS / 2]);
+        println!("{name:44} {unread:7.0} {read:7.0} {:14.2}", unread / read);
+    }
+}
+
 fn main() {
     let wanted = std::env::args().nth(1).filter(|word| !word.starts_with('-')).unwrap_or_default();
     speed(&wanted);
     growth(&wanted);
+    recognition(&wanted);
 }

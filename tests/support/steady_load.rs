@@ -131,11 +131,12 @@ impl Load {
         PERIOD_NANOS / self.templates.len() as u64
     }
 
+    /// `policy` is the name of a built-in one, or the text of a file.
     pub fn start(&mut self, policy: &str) -> Run<'_> {
         let offered = (UDP_HEADERS + 32 + PAYLOAD) as u64 * 8 * 1_000_000_000 / self.gap_nanos();
         let mut config =
             Config::new(Rate::from_bits_per_second(offered * self.link_percent / 100).unwrap());
-        config.policy = Policy::built_in(policy).unwrap();
+        config.policy = Policy::built_in(policy).or_else(|_| Policy::from_toml(policy)).unwrap();
         Run {
             router: Router::new(config),
             load: self,
