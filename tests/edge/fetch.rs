@@ -12,6 +12,8 @@ use crate::support::proxy::Proxy;
 use crate::support::viewer::{svc_unit, svc_units, watch, whole_units};
 
 const UNIT: usize = 700;
+/// A picture parameter set, which is DASH's initialization segment here.
+const PARAMETERS: &[u8] = &[0, 0, 0, 1, 0x68, 0xce, 0x3c, 0x80];
 type Files = HashMap<String, Vec<u8>>;
 
 /// A request's path and range, and what an honest server answers.
@@ -86,7 +88,7 @@ fn server(files: Files, answer: impl Fn(Exchange) -> Vec<u8> + Send + Sync + 'st
 /// Four segments of half a second, in three layers.
 fn dash() -> Files {
     let mpd = "<MPD mediaPresentationDuration='PT2S'><Period><AdaptationSet>\
-        <SegmentTemplate media='$Number$-$RepresentationID$' startNumber='0' duration='15' timescale='30'/>\
+        <SegmentTemplate initialization='start' media='$Number$-$RepresentationID$' startNumber='0' duration='15' timescale='30'/>\
         <Representation id='0' bandwidth='168000'/><Representation id='1' dependencyId='0' bandwidth='336000'/>\
         <Representation id='2' dependencyId='1' bandwidth='504000'/></AdaptationSet></Period></MPD>";
     let layer = |nth: usize| {
@@ -95,7 +97,7 @@ fn dash() -> Files {
             (15 * segment..15 * segment + 15).flat_map(|picture| svc_unit(picture, quality, UNIT));
         (format!("{segment}-{quality}"), units.collect())
     };
-    (0..12).map(layer).chain([("a.mpd".into(), mpd.into())]).collect()
+    (0..12).map(layer).chain([("a.mpd".into(), mpd.into()), ("start".into(), PARAMETERS.into())]).collect()
 }
 
 /// The same as `swarm pack` writes it.
@@ -118,7 +120,8 @@ fn layers_seen(proxy: &Proxy, count: usize) -> [usize; 3] {
     let (bytes, all, mut seen) =
         (watch(proxy.url(), ((count + 1) * UNIT) as u64), svc_units(60, UNIT), [0; 3]);
     let place = |unit: &[u8]| all.iter().position(|own| own == unit).expect("a unit is broken");
-    let places: Vec<usize> = whole_units(&bytes).into_iter().map(place).collect();
+    let slices = whole_units(&bytes).into_iter().filter(|unit| *unit != PARAMETERS);
+    let places: Vec<usize> = slices.map(place).collect();
     for pair in places.windows(2) {
         let is_next_picture =
             pair[1] % 3 == 0 && (pair[1] / 3 == pair[0] / 3 + 1 || pair[1] % 45 == 0);
@@ -203,6 +206,15 @@ fn a_damaged_layer_is_named_and_left_out() {
         assert_eq!(layers_seen(&proxy, 60), [30, 30, 0]);
         assert!(warning(&mut proxy).contains(words));
     }
+}
+
+#[test]
+fn segments_without_parameter_sets_are_named() {
+    let mut files = dash();
+    files.remove("start");
+    let mut proxy = fetch(&format!("{}/a.mpd", server(files, |exchange| exchange.honest())));
+    assert!(warning(&mut proxy).contains("going by the segments' own parameter sets"));
+    assert!(warning(&mut proxy).contains("0-0: no parameter sets of H.264 have come"));
 }
 
 #[test]
