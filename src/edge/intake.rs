@@ -195,7 +195,11 @@ impl Intake {
         let smaller = |unit: &[u8]| {
             (unit.len() > ETHERNET_PAYLOAD).then(|| codec.cut(unit, DATAGRAM_PAYLOAD))?
         };
-        let payloads = units.into_iter().flat_map(|unit| {
+        // RFC 6190's PACSI describes its aggregate, and may not travel alone.
+        let is_pacsi = |unit: &[u8]| {
+            codec == Codec::H264 && unit.first().is_some_and(|own| own & 0x1f == h264::PACSI)
+        };
+        let payloads = units.into_iter().filter(|unit| !is_pacsi(unit)).flat_map(|unit| {
             let cut = smaller(unit);
             let whole = cut.is_none().then_some(Cow::Borrowed(unit));
             whole.into_iter().chain(cut.into_iter().flatten().map(Cow::Owned))

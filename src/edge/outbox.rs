@@ -42,6 +42,12 @@ struct Entry {
     resends: u8,
 }
 
+impl Entry {
+    fn is_hole(&self) -> bool {
+        matches!(self.content, Content::Hole(..))
+    }
+}
+
 enum Content {
     Packet(Arc<Packet>),
     /// The source's packet of this number is missing. If it comes, it is judged by this choice.
@@ -58,6 +64,8 @@ pub(super) struct Outbox {
     first_sequence: u16,
     /// How many of the entries have been sent.
     sent: usize,
+    /// How many holes have gone by, and were not filled later.
+    holes: i64,
     again: VecDeque<u16>,
     resend_credit: f64,
     waiting_bytes: usize,
@@ -81,6 +89,7 @@ impl Outbox {
             entries: VecDeque::new(),
             first_sequence: (random >> 32) as u16,
             sent: 0,
+            holes: 0,
             again: VecDeque::new(),
             resend_credit: RESEND_BURST,
             waiting_bytes: 0,
@@ -214,7 +223,7 @@ impl Outbox {
         if self.sent.checked_sub(1).is_none_or(|last| !self.entries[last].marker) {
             let hole = &mut self.entries[self.sent];
             (hole.marker, hole.sent, hole.bytes_before) = (true, now, self.link_bytes);
-            self.sent += 1;
+            (self.sent, self.holes) = (self.sent + 1, self.holes + 1);
         }
         self.entries.drain(self.sent..end);
     }
@@ -238,6 +247,7 @@ impl Outbox {
         let Some(at) = self.entries.iter().rposition(is_its) else { return };
         self.entries[at].content = Content::Packet(packet.clone());
         if at < self.sent {
+            self.holes -= 1;
             self.again.push_back(self.first_sequence.wrapping_add(at as u16));
         } else {
             self.waiting_bytes += packet.link_len();
@@ -249,8 +259,7 @@ impl Outbox {
         let Some(at) = self.place_of_sent(sequence) else { return false };
         let entry = &mut self.entries[at];
         let is_too_soon = entry.resends > 0 && now - entry.sent < RESEND_GAP;
-        if matches!(entry.content, Content::Hole(..)) || is_too_soon || entry.resends >= MAX_RESENDS
-        {
+        if entry.is_hole() || is_too_soon || entry.resends >= MAX_RESENDS {
             return false;
         }
         (entry.resends, entry.sent) = (entry.resends + 1, now);
@@ -266,6 +275,12 @@ impl Outbox {
     pub fn record(&self, sequence: u16) -> Option<(Time, u64)> {
         self.place_of_sent(sequence)
             .map(|at| (self.entries[at].sent, self.entries[at].bytes_before))
+    }
+
+    /// The holes up to a packet. A receiver reports them as lost, but its link has not lost them.
+    pub fn holes_until(&self, sequence: u16) -> i64 {
+        let after = self.place_of_sent(sequence).map_or(self.sent, |at| at + 1)..self.sent;
+        self.holes - self.entries.range(after).filter(|entry| entry.is_hole()).count() as i64
     }
 
     fn place_of_sent(&self, sequence: u16) -> Option<usize> {
@@ -296,6 +311,7 @@ impl Outbox {
             let entry = &mut self.entries[at];
             if again.is_none() {
                 (entry.sent, entry.bytes_before) = (now, self.link_bytes);
+                self.holes += i64::from(entry.is_hole());
                 self.sent += 1;
             }
             let Content::Packet(packet) = &entry.content else { continue };

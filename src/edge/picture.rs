@@ -65,6 +65,7 @@ impl Picture {
 pub(super) struct Outline {
     pub restarts: bool,
     pub key: bool,
+    pub is_leading: bool,
     /// `None` if it holds no frame.
     pub temporal: Option<u8>,
     pub present: u64,
@@ -83,6 +84,7 @@ impl Outline {
             let bit = 1 << frame.layer.spatial.min(63);
             outline.temporal = Some(outline.temporal.unwrap_or(u8::MAX).min(frame.layer.temporal));
             outline.key |= frame.key;
+            outline.is_leading |= frame.is_leading;
             outline.present |= bit;
             outline.needs_lower |= if frame.needs_lower { bit } else { 0 };
             outline.spatial_switch |= if frame.spatial_switch { bit } else { 0 };

@@ -216,10 +216,9 @@ impl Receiver {
                         .outbox
                         .record(highest.wrapping_add(1))
                         .map_or(now, |record| record.0.max(sent));
-                    self.feedback.report(
-                        Tally { time: now, packets, bytes, lost: lost.into() },
-                        now - oldest_missing,
-                    );
+                    let lost = i64::from(lost) - self.outbox.holes_until(highest);
+                    self.feedback
+                        .report(Tally { time: now, packets, bytes, lost }, now - oldest_missing);
                 }
             }
             Message::Estimate(rate) => self.feedback.estimate(now, rate),

@@ -47,6 +47,8 @@ pub(super) struct Selector {
     pub wanted: Option<Layer>,
     /// `None` until a key picture.
     current: Option<Layer>,
+    /// The one in force just before the last key picture, which its leading pictures refer past.
+    before_key: Option<Layer>,
     /// The spatial layers of which the receiver has all that later pictures refer to.
     intact: u64,
     /// The highest layer of which anything has been seen.
@@ -64,6 +66,7 @@ impl Selector {
             plain: plain && codec == Codec::H264,
             wanted: Some(ALL),
             current: None,
+            before_key: None,
             intact: 0,
             top_seen: Layer::BASE,
         }
@@ -97,6 +100,9 @@ impl Selector {
         let (Some(mut wanted), Some(temporal)) = (self.wanted, picture.temporal) else {
             return Choice { plain: self.plain, ..Choice::default() };
         };
+        if picture.is_leading && self.before_key.is_none_or(|before| temporal > before.temporal) {
+            return Choice { plain: self.plain, ..Choice::default() };
+        }
         if hurry {
             (wanted.temporal, wanted.quality) = (0, 0);
         }
@@ -108,7 +114,7 @@ impl Selector {
             } else {
                 u64::MAX
             };
-            (self.current, self.intact) = (Some(wanted), fresh);
+            (self.before_key, self.intact) = (self.current.replace(wanted), fresh);
         }
         // In K-SVC the layers that are left when the sender stops ours are of no use.
         self.current = self

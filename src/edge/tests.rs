@@ -390,6 +390,40 @@ fn a_real_loss_leaves_a_hole_that_a_late_packet_fills_by_its_own_picture_s_layer
     );
 }
 
+#[test]
+fn what_the_source_has_lost_is_not_held_against_a_receiver_s_link() {
+    // Each picture lacks one of its three packets. The receiver reports so many as lost.
+    let limit = |lost_each: u32| {
+        let mut rig = Rig::new(Codec::Vp8);
+        for n in 0..100 {
+            let mut packets = rig.packets(vp8(1000)(n));
+            packets.remove(1);
+            rig.give(&packets);
+            rig.wait(40);
+            let Some(last) = rig.heard.video.last().and_then(|own| Rtp::parse(&own.1)) else {
+                continue;
+            };
+            let lost = (rig.holes() as u32 * lost_each) as i32;
+            let report =
+                rtcp::receiver_report(9, last.header.ssrc, lost, last.header.sequence.into(), &[]);
+            rig.edge.take_from_receiver(rig.now, 0, &report);
+        }
+        assert!(rig.holes() > 90);
+        rig.edge.receivers[&0].feedback.limit(rig.now)
+    };
+    assert!(limit(1).is_infinite() && limit(2) < 400e3);
+}
+
+#[test]
+fn h265_s_leading_pictures_go_only_to_a_receiver_that_has_what_came_before_their_key() {
+    // A CRA picture, two RASL pictures and a trailing one.
+    let picture = |n: u32| vec![filled(&[[21, 9, 8, 1][n as usize % 4] << 1, 1, 0x80], n)];
+    let mut rig = Rig::new(Codec::H265);
+    rig.play(8, picture);
+    let numbers = Vec::from_iter(rig.pictures().iter().map(|picture| number(&picture[0])));
+    assert_eq!(numbers, [0, 3, 4, 5, 6, 7]);
+}
+
 fn nack(first: u16, following: u16) -> Vec<u8> {
     [0x81cd_0003, 9, 9, u32::from(first) << 16 | u32::from(following)]
         .map(u32::to_be_bytes)
@@ -444,6 +478,8 @@ fn h264_prefixes_fragments_and_mixed_aggregates_each_go_with_their_layer() {
             (0x80, (n as u8 % 2) << 5 | 3, 0x41)
         };
         let mut units = vec![
+            // A PACSI, which no receiver gets.
+            vec![0x7e, flags, 0x80, temporal, 0],
             vec![0x6e, flags, 0x80, temporal],
             filled(&[slice, 0x88], n)[..400].into(),
             vec![0x74, flags, 1, temporal, 0x88],

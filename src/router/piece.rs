@@ -58,6 +58,7 @@ pub(super) struct Outline {
     pub needs_lower: bool,
     pub needs_only_base: bool,
     pub discardable: bool,
+    pub is_leading: bool,
     pub switch: TemporalSwitch,
     /// Where the stream lists them, they stand for all the hints above.
     pub references: Option<References>,

@@ -7,6 +7,7 @@ const RECEIVER_REPORT: u8 = 201;
 const DESCRIPTION: u8 = 202;
 const TRANSPORT_FEEDBACK: u8 = 205;
 const PAYLOAD_FEEDBACK: u8 = 206;
+const PADDED: u8 = 0x20;
 const CNAME: &[u8] = b"layergate";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +30,10 @@ pub(crate) fn parse(mut bytes: &[u8]) -> Vec<Message> {
     while let Some([first @ 0x80..=0xbf, kind, high, low]) = array(bytes, 0)
         && let Some((body, rest)) =
             bytes[4..].split_at_checked(4 * usize::from(u16::from_be_bytes([high, low])))
-        && parse_part(kind, first & 0x1f, body, &mut messages).is_some()
+        && let padding =
+            body.last().filter(|_| first & PADDED != 0).map_or(0, |&count| count.into())
+        && let Some(end) = body.len().checked_sub(padding)
+        && parse_part(kind, first & 0x1f, &body[..end], &mut messages).is_some()
     {
         bytes = rest;
     }
@@ -182,6 +186,8 @@ mod tests {
         assert!((0..bytes.len()).all(|len| expected.starts_with(&parse(&bytes[..len]))));
         let report = receiver_report(1, 7, -2, 0x2_0064, &[9]);
         assert_eq!(parse(&report), [expected[0], Message::Nack { first: 9, following: 0 }]);
+        let padded = [0xa1cd_0004, 1, 7, 9 << 16, 4].map(u32::to_be_bytes).concat();
+        assert_eq!(parse(&padded), [Message::Nack { first: 9, following: 0 }]);
         assert_eq!(key_frame_request(1, 7)[28..], [0x81, 206, 0, 2, 0, 0, 0, 1, 0, 0, 0, 7]);
     }
 }

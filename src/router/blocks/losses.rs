@@ -21,6 +21,8 @@ pub(super) struct Losses {
     dropped: [u64; FRAMES as usize / 64],
     /// For each spatial and quality layer, a bit for each temporal layer with a hole.
     broken: [[u8; 16]; 8],
+    /// For each spatial layer, the temporal layers with a hole that only leading pictures reach.
+    behind_key: [u8; 8],
     /// The spatial layers with a hole in the latest picture.
     in_picture: u8,
     dark_since: Option<Time>,
@@ -29,7 +31,7 @@ pub(super) struct Losses {
 impl Default for Losses {
     fn default() -> Self {
         let (dropped, broken) = ([0; _], [[0; _]; _]);
-        Self { latest: None, dropped, broken, in_picture: 0, dark_since: None }
+        Self { latest: None, dropped, broken, behind_key: [0; _], in_picture: 0, dark_since: None }
     }
 }
 
@@ -73,12 +75,16 @@ impl Losses {
         };
         (is_same_picture && self.in_picture & below != 0)
             || self.broken[spatial][quality] & earlier != 0
+            || (frame.is_leading && self.behind_key[spatial] & earlier != 0)
     }
 
     /// Notes that the next frame has begun to leave.
     pub fn send(&mut self, frame: &Outline) {
         self.advance(frame);
         let (spatial, quality, temporal) = indices(frame.layer);
+        if frame.afresh {
+            self.behind_key[spatial] = self.broken[spatial][quality];
+        }
         self.broken[spatial][quality] &= match frame.switch {
             _ if begins_afresh(frame) => 0,
             // A hole in this layer stays open if nothing can refer to the frame that would close it.
@@ -103,7 +109,9 @@ impl Losses {
         let (spatial, quality, temporal) = indices(frame.layer);
         self.dropped[usize::from(number % FRAMES / 64)] |= 1 << (number % 64);
         self.in_picture |= 1 << spatial;
-        if !frame.discardable {
+        if frame.is_leading {
+            self.behind_key[spatial] |= 1 << temporal;
+        } else if !frame.discardable {
             self.broken[spatial][quality] |= 1 << temporal;
             self.dark_since = self.dark_since.or((frame.layer == Layer::BASE).then_some(now));
         }
@@ -129,4 +137,31 @@ impl Losses {
 /// A quality layer of H.264 SVC is taken up again at any picture of the lowest frame rate.
 fn begins_afresh(frame: &Outline) -> bool {
     frame.afresh || (frame.layer.quality > 0 && frame.layer.temporal == 0)
+}
+
+#[test]
+fn leading_pictures_need_what_came_before_their_key_picture_and_no_others_need_them() {
+    // K is a key picture, L leads one, and P is any other. A small letter finds no room.
+    let sent = |pictures: &str| {
+        let (mut losses, now) = (Losses::default(), Time::default());
+        let step = |(number, kind): (u16, char)| {
+            let (afresh, is_leading) = (kind == 'K', kind.eq_ignore_ascii_case(&'L'));
+            let frame = Outline {
+                number,
+                timestamp: number.into(),
+                afresh,
+                is_leading,
+                ..Outline::default()
+            };
+            if losses.spoil(now, &frame) || kind.is_lowercase() {
+                losses.lose(now, &frame);
+                return '-';
+            }
+            losses.send(&frame);
+            kind
+        };
+        String::from_iter((0..).zip(pictures.chars()).map(step))
+    };
+    assert_eq!(sent("KpPKLLPKLLP"), "K--K--PKLLP");
+    assert_eq!(sent("KPKlLPKLP"), "KPK--PKLP");
 }

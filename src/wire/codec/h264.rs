@@ -7,6 +7,7 @@ use crate::wire::h264::{self, Nal, kind};
 const REFERENCE: u8 = 0x60;
 const AGGREGATE: u8 = 24;
 pub(super) const FRAGMENT: u8 = 28;
+pub(crate) const PACSI: u8 = 30;
 const FIRST_FRAGMENT: u8 = 0x80;
 const LAST_FRAGMENT: u8 = 0x40;
 
@@ -30,7 +31,7 @@ impl Reader {
                 Role::ParameterSet(nal.kind, h264::parameter_set_id(unit).unwrap_or(0))
             }
             1..=5 | kind::PREFIX | kind::SVC_SLICE => Role::Frame,
-            6..=23 | 30 | 31 => Role::Companion,
+            6..=23 | PACSI | 31 => Role::Companion,
             _ => return None,
         };
         let (layer, key) =

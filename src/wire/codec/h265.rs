@@ -59,6 +59,7 @@ impl LayerReader for Reader {
             temporal_switch: if is_switch { TemporalSwitch::ToThis } else { TemporalSwitch::No },
             spatial_switch: can_begin,
             needs_lower: layer.spatial > 0,
+            is_leading: matches!(kind, 8 | 9),
             ..Reading::default()
         })
     }

@@ -110,6 +110,9 @@ pub(crate) struct Reading {
     pub needs_only_base: bool,
     /// No later picture needs it.
     pub discardable: bool,
+    /// It follows a key picture, but needs pictures from before that: RASL in H.265. Only others of
+    /// its kind need it.
+    pub is_leading: bool,
     pub references: Option<References>,
     /// It is a unit of H.264's scalable extension, which a plain decoder has no use for.
     pub is_extension: bool,

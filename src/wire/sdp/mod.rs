@@ -206,6 +206,17 @@ impl Offer {
             .iter()
             .flat_map(|text| text.split(';'))
             .filter_map(|pair| pair.trim().split_once('='));
+        let is_interleaved = |(key, value): (&str, &str)| match (key, value.trim().parse::<u32>()) {
+            ("packetization-mode", Ok(mode)) => mode == 2,
+            ("sprop-max-don-diff", Ok(most)) => most > 0,
+            _ => false,
+        };
+        if pairs.clone().any(is_interleaved) {
+            return Err(
+                "it sends its video out of decoding order: turn off interleaved packetization"
+                    .into(),
+            );
+        }
         let sets = pairs.filter(|(key, _)| {
             matches!(*key, "sprop-parameter-sets" | "sprop-vps" | "sprop-sps" | "sprop-pps")
         });
@@ -242,6 +253,21 @@ mod tests {
             let payloads = payloads(&String::from_utf8_lossy(&text)).unwrap();
             assert_eq!(payloads.last().unwrap().codec, Some(Codec::H264));
         }
+    }
+
+    #[test]
+    fn interleaved_video_is_refused() {
+        let is_taken = |(codec, parameter): (&str, &str)| {
+            let media = format!("m=video 0 RTP/AVP 96\r\na=rtpmap:96 {codec}/90000");
+            Offer::parse(format!("v=0\r\n{media}\r\na=fmtp:96 {parameter}\r\n").as_bytes()).is_ok()
+        };
+        let offers = [
+            ("H264", "packetization-mode=1"),
+            ("H264", "packetization-mode=2"),
+            ("H265", "sprop-max-don-diff=0"),
+            ("H265", "sprop-max-don-diff=2"),
+        ];
+        assert_eq!(offers.map(is_taken), [true, false, true, false]);
     }
 
     #[test]

@@ -214,8 +214,10 @@ impl Source {
             return self.rest_of(Some(frame));
         }
         self.top = self.top.join(layer);
+        // In H.264 SVC a key picture begins with the prefix unit of its slice.
+        let is_key = reading.key || (reading.is_extension && afresh && layer == Layer::BASE);
         self.key_picture =
-            self.key_picture.filter(|&key| key == timestamp).or(reading.key.then_some(timestamp));
+            self.key_picture.filter(|&key| key == timestamp).or(is_key.then_some(timestamp));
         let key = self.key_picture.is_some();
         let quality = match (key, reading.discardable && self.top == Layer::BASE) {
             (true, _) => u16::MAX,
@@ -241,6 +243,7 @@ impl Source {
             needs_lower: reading.needs_lower,
             needs_only_base: reading.needs_only_base,
             discardable: reading.discardable,
+            is_leading: reading.is_leading,
             switch: reading.temporal_switch,
             references,
         };
@@ -291,6 +294,27 @@ impl Source {
 mod tests {
     use super::*;
     use crate::wire::codec::Codec;
+
+    #[test]
+    fn every_layer_of_an_svc_key_picture_is_key_though_its_prefix_unit_comes_alone() {
+        let (now, format) = (Time::default(), Format::Plain(Codec::H264));
+        let mut source = Source::new(now, Key(0), 0, format, Some(format)).unwrap();
+        // Two pictures of a prefix, a slice and a larger layer's slice. The first is an IDR picture.
+        let units = [(0xc0, 0x65), (0x80, 0x41)].map(|(flags, slice)| {
+            [vec![0x6e, flags, 0x80, 7], vec![slice, 0x88], vec![0x74, flags, 0x10, 7, 0x88]]
+        });
+        let key = |(n, unit): (u8, &Vec<u8>)| {
+            let packet = [&[0x80, 96, 0, n, 0, 0, n / 3, 0, 0, 0, 0, 0], &unit[..]].concat();
+            match source.read(now, &Rtp::parse(&packet).unwrap(), Some(format))?.part {
+                Part::First(frame) => Some(frame.key),
+                _ => None,
+            }
+        };
+        assert_eq!(
+            Vec::from_iter((0..).zip(units.as_flattened()).filter_map(key)),
+            [true, true, false, false]
+        );
+    }
 
     #[test]
     #[ignore = "needs LAYERGATE_DATA"]
