@@ -26,7 +26,7 @@ pub(super) struct Video {
 pub(super) struct Timing {
     /// Pictures a second [default: what the stream states, or 30]
     #[arg(long, value_name = "N", value_parser = frame_rate)]
-    frame_rate: Option<f64>,
+    pub frame_rate: Option<f64>,
 }
 
 impl Timing {

@@ -56,28 +56,38 @@ impl fmt::Display for FileError {
 
 /// The `version` key of a stored format. A file without one is version 1.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Version;
+pub(crate) struct Version<const LATEST: i64 = 1>;
 
-impl<'de> Deserialize<'de> for Version {
+impl<'de, const LATEST: i64> Deserialize<'de> for Version<LATEST> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match i64::deserialize(deserializer)? {
-            1 => Ok(Self),
-            other => Err(D::Error::custom(format!(
-                "this layergate reads version 1, not {other}: upgrade layergate"
-            ))),
+            known if (1..=LATEST).contains(&known) => Ok(Self),
+            other => {
+                let later = if LATEST > 1 { format!(" to {LATEST}") } else { String::new() };
+                Err(D::Error::custom(format!(
+                    "this layergate reads version 1{later}, not {other}: upgrade layergate"
+                )))
+            }
         }
     }
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> Result<T, FileError> {
+    parse_up_to::<1, T>(text)
+}
+
+/// For a format that has later versions than the first.
+pub(crate) fn parse_up_to<const LATEST: i64, T: DeserializeOwned>(
+    text: &str,
+) -> Result<T, FileError> {
     /// Read first, since a newer file's version explains its unknown keys.
     #[derive(serde::Deserialize)]
-    struct Head {
+    struct Head<const LATEST: i64> {
         #[serde(default, rename = "version")]
-        _version: Version,
+        _version: Version<LATEST>,
     }
     let text = &lower_booleans(text);
-    let value = toml::from_str::<Head>(text).and_then(|_| toml::from_str(text));
+    let value = toml::from_str::<Head<LATEST>>(text).and_then(|_| toml::from_str(text));
     value.map_err(|error| FileError::of_toml(text, &error))
 }
 

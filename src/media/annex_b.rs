@@ -1,12 +1,14 @@
 //! Splits an H.264 byte stream (Annex B) into its units, keeping every byte.
 
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
 use crate::wire::block::BlockHeader;
 use crate::wire::h264::{Nal, NalError};
 
 const START_CODE: [u8; 3] = [0, 0, 1];
-const READ: u64 = 64 << 10;
+const READ: usize = 64 << 10;
+/// So many bytes tell a stream's format.
+const SIGNATURE: usize = 16;
 const MAX_UNIT: usize = BlockHeader::MAX_LENGTH as usize;
 
 #[derive(Debug, thiserror::Error)]
@@ -60,7 +62,7 @@ pub(crate) fn is_h265(start: &[u8]) -> bool {
 }
 
 pub(crate) struct Units<R> {
-    source: R,
+    source: BufReader<R>,
     buffer: Vec<u8>,
     /// Where the next unit starts, in the buffer and in the stream.
     start: usize,
@@ -69,7 +71,7 @@ pub(crate) struct Units<R> {
 
 impl<R: Read> Units<R> {
     pub fn new(source: R) -> Self {
-        Self { source, buffer: Vec::new(), start: 0, at: 0 }
+        Self { source: BufReader::with_capacity(READ, source), buffer: Vec::new(), start: 0, at: 0 }
     }
 
     pub fn next_unit(&mut self) -> Result<Option<Unit>, BitstreamError> {
@@ -107,7 +109,7 @@ impl<R: Read> Units<R> {
     }
 
     fn check_start(&mut self) -> Result<(), BitstreamError> {
-        self.read_more()?;
+        while self.buffer.len() < SIGNATURE && self.read_more()? {}
         let zeros = self.buffer.iter().take_while(|&&byte| byte == 0).count();
         match self.buffer[zeros..] {
             [] if zeros == 0 => Err(BitstreamError::Empty),
@@ -135,8 +137,20 @@ impl<R: Read> Units<R> {
         }
     }
 
+    /// It takes what is there, so that a live source is not kept waiting.
     fn read_more(&mut self) -> io::Result<bool> {
         self.buffer.drain(..std::mem::take(&mut self.start));
-        Ok(self.source.by_ref().take(READ).read_to_end(&mut self.buffer)? > 0)
+        loop {
+            match self.source.fill_buf() {
+                Ok(bytes) => {
+                    let len = bytes.len();
+                    self.buffer.extend(bytes);
+                    self.source.consume(len);
+                    return Ok(len > 0);
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
     }
 }

@@ -29,6 +29,7 @@ pub(crate) struct Stretches<R> {
     pictures: Pictures<R>,
     frame_rate: f64,
     shortest_seconds: f64,
+    longest_seconds: f64,
     ahead: Option<Picture>,
     parameter_sets: BTreeMap<(bool, u8, Option<u8>), Unit>,
 }
@@ -39,6 +40,7 @@ impl<R: Read> Stretches<R> {
             pictures: Pictures::new(source),
             frame_rate,
             shortest_seconds: SHORTEST_SECONDS,
+            longest_seconds: LONGEST_SECONDS,
             ahead: None,
             parameter_sets: BTreeMap::new(),
         }
@@ -46,7 +48,16 @@ impl<R: Read> Stretches<R> {
 
     /// Makes stretches last at least this long, where they can.
     pub fn at_least(self, seconds: f64) -> Self {
-        Self { shortest_seconds: seconds, ..self }
+        Self {
+            shortest_seconds: seconds,
+            longest_seconds: LONGEST_SECONDS.max(2.0 * seconds),
+            ..self
+        }
+    }
+
+    /// Lets a stretch wait for a key picture for as long as it has room.
+    pub fn in_whole_groups(self) -> Self {
+        Self { longest_seconds: f64::INFINITY, ..self }
     }
 
     pub fn next_stretch(&mut self) -> Result<Option<Stretch>, BitstreamError> {
@@ -59,8 +70,7 @@ impl<R: Read> Stretches<R> {
             (bytes, units) = (bytes + picture.bytes, units + picture.units.len());
             let seconds = pictures.len() as f64 / self.frame_rate;
             let is_new = (picture.is_key() && (continues || seconds >= self.shortest_seconds))
-                || (picture.lowest().temporal == 0
-                    && seconds >= LONGEST_SECONDS.max(2.0 * self.shortest_seconds))
+                || (picture.lowest().temporal == 0 && seconds >= self.longest_seconds)
                 || bytes > MAX_BYTES
                 || units > MAX_UNITS;
             if is_new && !pictures.is_empty() {

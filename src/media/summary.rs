@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::Read;
 
-use super::annex_b::BitstreamError;
+use super::annex_b::{BitstreamError, Unit};
 use super::picture::Pictures;
 use crate::wire::h264::{self, kind};
 use crate::wire::layer::Layer;
@@ -29,6 +29,12 @@ pub(crate) struct Size {
     pub bytes: u64,
 }
 
+/// What a unit states, if it is a sequence parameter set.
+pub(crate) fn frame_rate(unit: &Unit) -> Option<f64> {
+    let sps = Some(unit).filter(|unit| unit.nal.kind == kind::SPS)?.without_start_code();
+    h264::sequence_parameters(sps)?.fps().filter(|rate| FRAME_RATES.contains(rate))
+}
+
 impl Summary {
     pub fn read(source: impl Read) -> Result<Self, BitstreamError> {
         let (mut pictures, mut summary) = (Pictures::new(source), Self::default());
@@ -52,11 +58,7 @@ impl Summary {
                 let size = summary.layers.entry(*layer).or_default();
                 size.units += 1;
                 size.bytes += unit.bytes.len() as u64;
-                if unit.nal.kind == kind::SPS && summary.frame_rate.is_none() {
-                    let stated = h264::sequence_parameters(unit.without_start_code())
-                        .and_then(|sps| sps.fps());
-                    summary.frame_rate = stated.filter(|rate| FRAME_RATES.contains(rate));
-                }
+                summary.frame_rate = summary.frame_rate.or_else(|| frame_rate(unit));
             }
         }
         Ok(summary)

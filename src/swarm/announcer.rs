@@ -25,6 +25,8 @@ pub(super) struct Announcer {
     pub bias: f32,
     /// The latest answer to a query.
     pub contacts: Vec<Contact>,
+    /// The reputations that were last asked for.
+    pub scores: Vec<(SocketAddr, i32)>,
 }
 
 impl Announcer {
@@ -39,6 +41,7 @@ impl Announcer {
             is_in_touch: false,
             bias: 1.0,
             contacts,
+            scores: Vec::new(),
         }
     }
 
@@ -53,6 +56,7 @@ impl Announcer {
                         self.bias = bias
                     }
                     Ok(Some(Message::Peers(contacts))) => self.contacts = contacts,
+                    Ok(Some(Message::Scores(scores))) => self.scores = scores,
                     _ => break self.hang_up(now, net),
                 }
                 (self.heard, self.is_in_touch) = (now, true);
@@ -90,6 +94,11 @@ impl Announcer {
             channel.say(&Message::Report(report), net);
             self.next_report = now + REPORT_GAP;
         }
+    }
+
+    /// Without a connection the message is lost.
+    pub fn say(&mut self, message: &Message, net: &mut dyn Net) {
+        self.channel.iter_mut().for_each(|channel| channel.say(message, net));
     }
 
     pub fn may_ask(&self, now: Time) -> bool {

@@ -1,9 +1,10 @@
-//! Peer-to-peer video on demand, after Abboud (2012). Events and the time go in; bytes and the next
-//! wake-up come out.
+//! Peer-to-peer video, live and on demand. Events and the time go in; bytes and the next wake-up
+//! come out.
 //!
 //! A video is cut into blocks, as `media::video` describes. The `tracker` introduces peers, and
 //! a `lookup` gets the description from one. A `peer` then serves blocks, and if it is a viewer
-//! fetches what its `player` needs, at the layer that `adaptation` picks, and what `prefetch` suggests.
+//! fetches what its `player` needs, as one of four published designs has it. Abboud's goes by
+//! `adaptation` and `prefetch`, and Gürler's and Hu's by a `ranking`.
 
 pub(crate) mod adaptation;
 mod announcer;
@@ -17,8 +18,11 @@ pub(crate) mod packer;
 pub(crate) mod peer;
 pub(crate) mod player;
 mod prefetch;
+pub(crate) mod ranking;
+mod reputation;
 pub(crate) mod session;
 pub(crate) mod settings;
+pub(crate) mod source;
 #[cfg(test)]
 mod tests;
 pub(crate) mod tracker;

@@ -7,12 +7,15 @@ use crate::media::assembly::Assembly;
 use crate::media::packing;
 use crate::media::quality::{Measured, Quality};
 use crate::media::stretch::Stretch;
-use crate::media::video::{BLOCK, Description, LayerEntry, PieceEntry, Video, WORST};
+use crate::media::video::{Description, Kind, LayerEntry, PieceEntry, Selection, Video, of_whole};
 use crate::units::Time;
 use crate::wire::block::BlockHeader;
 use crate::wire::h264;
 use crate::wire::layer::Layer;
 use crate::wire::swarm::Digest;
+
+/// A live stream could go through any number.
+const MAX_SIZES: usize = 256;
 
 pub(crate) struct Packer {
     frame_rate: f64,
@@ -32,6 +35,22 @@ impl Packer {
         Self { frame_rate, layers, description, sizes, pictures }
     }
 
+    /// Makes each layer of a piece one block.
+    pub fn with_whole_layers(mut self, whole_layers: bool) -> Self {
+        self.description.layout.whole_layers = whole_layers;
+        self
+    }
+
+    /// How long the pieces so far last.
+    pub fn seconds(&self) -> f64 {
+        self.pictures.values().sum::<usize>() as f64 / self.frame_rate
+    }
+
+    /// For a live stream: takes out the piece that was added last, with its hashes.
+    pub fn take_piece(&mut self) -> Option<(PieceEntry, Vec<Digest>)> {
+        Some((self.description.pieces.pop()?, std::mem::take(&mut self.description.hashes)))
+    }
+
     /// Makes a stretch the next piece, and gives the bytes of its blocks.
     pub fn add(&mut self, stretch: &Stretch) -> Result<Vec<u8>, BitstreamError> {
         let micros = |pictures: usize| (pictures as f64 * 1e6 / self.frame_rate).round() as u64;
@@ -40,13 +59,18 @@ impl Packer {
         for picture in &stretch.pictures {
             *self.pictures.entry(picture.lowest().temporal).or_default() += 1;
             let units = picture.units.iter().map(|(_, unit)| unit.without_start_code());
-            self.sizes.extend(units.filter_map(h264::picture_size));
+            self.sizes.extend(
+                units
+                    .filter_map(h264::picture_size)
+                    .take(MAX_SIZES.saturating_sub(self.sizes.len())),
+            );
         }
         let mut by_layer = packing::blocks(stretch)?;
         let (mut bytes, mut all) = (Vec::new(), Vec::new());
         for layer in &self.layers {
             let own = by_layer.remove(layer).unwrap_or_default();
-            self.description.hashes.extend(own.chunks(BLOCK as usize).map(Digest::of));
+            let most = self.description.layout.block_bytes() as usize;
+            self.description.hashes.extend(own.chunks(most).map(Digest::of));
             bytes.push(own.len() as u32);
             all.extend(own);
         }
@@ -54,9 +78,14 @@ impl Packer {
         Ok(all)
     }
 
-    /// Layers are rated by Hu's model for unknown content.
     pub fn finish(mut self) -> Description {
-        let seconds = self.pictures.values().sum::<usize>() as f64 / self.frame_rate;
+        self.description.layers = self.layers();
+        self.description
+    }
+
+    /// They are rated by Hu's model for unknown content, from the pieces that it holds.
+    pub fn layers(&self) -> Vec<LayerEntry> {
+        let seconds = self.seconds();
         let own = |at: usize| self.description.pieces.iter().map(move |p| f64::from(p.bytes[at]));
         let own: Vec<f64> = (0..self.layers.len()).map(|at| own(at).sum()).collect();
         let measure = |&layer: &Layer| {
@@ -67,42 +96,52 @@ impl Packer {
         };
         let measured: Vec<Measured> = self.layers.iter().map(measure).collect();
         let levels = BTreeSet::from_iter(self.layers.iter().map(|layer| layer.spatial));
-        for point in &measured {
+        let entry = |point: &Measured| {
             // No spatial layer is smaller than one below it, so the largest sizes go to the top ones.
             let above = levels.range(point.layer.spatial..).count() - 1;
             let size = self.sizes.iter().nth_back(above).or(self.sizes.first());
             let loss = 1.0 - Quality::Generic.of(point, &measured);
-            self.description.layers.push(LayerEntry {
+            LayerEntry {
                 indices: point.layer.indices(),
                 size: size.copied().unwrap_or_default(),
-                rating: (loss.clamp(0.0, 1.0) * f64::from(WORST)).round() as u16,
-            });
-        }
-        self.description
+                rating: of_whole(loss),
+            }
+        };
+        measured.iter().map(entry).collect()
     }
 }
 
-/// Turns the pieces of a video, one after another, back into a bitstream.
+/// Turns pieces, one after another, back into a bitstream.
 #[derive(Default)]
-pub(crate) struct Unpacker(Assembly);
+pub(crate) struct Unpacker {
+    assembly: Assembly,
+    track: u8,
+}
 
 impl Unpacker {
-    /// `read` appends the bytes of a block.
+    /// `rungs` are of one track. `read` appends the bytes of a block.
     pub fn piece<E>(
         &mut self,
         video: &Video,
         piece: usize,
-        layer: Layer,
+        rungs: Selection,
         mut read: impl FnMut(u32, &mut Vec<u8>) -> Result<(), E>,
     ) -> Result<Vec<u8>, E> {
-        let mut by_layer: BTreeMap<Layer, Vec<u8>> = BTreeMap::new();
-        for block in video.needed(piece, layer) {
-            read(block, by_layer.entry(video.block(block).layer).or_default())?;
+        let mut by_rung: BTreeMap<u8, Vec<u8>> = BTreeMap::new();
+        for block in video.needed(piece, rungs) {
+            read(block, by_rung.entry(video.block(block).rung).or_default())?;
         }
-        for (layer, bytes) in by_layer {
+        for (rung, bytes) in by_rung {
+            let rung = video.rungs[usize::from(rung)];
+            // After a switch the new track's parameter sets are written again.
+            if rung.track != self.track {
+                *self = Self { track: rung.track, ..Self::default() };
+            }
+            let layer =
+                if video.layout.kind == Kind::Renditions { Layer::BASE } else { rung.layer };
             let header = BlockHeader::new(0, piece as u32, layer, bytes.len() as u32);
-            self.0.add(Time::default(), &header, &bytes);
+            self.assembly.add(Time::default(), &header, &bytes);
         }
-        Ok(self.0.pop(Time::NEVER).unwrap_or_default())
+        Ok(self.assembly.pop(Time::NEVER).unwrap_or_default())
     }
 }

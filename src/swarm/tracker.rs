@@ -1,4 +1,4 @@
-//! The tracker: it knows who has which video at which layer, and introduces them. All that it knows
+//! The tracker: it knows who has which video at which layer, and introduces them. All that it needs
 //! comes from the last 20 s of reports, so it can be restarted at any time.
 
 use std::collections::BTreeMap;
@@ -6,10 +6,11 @@ use std::collections::btree_map::Entry;
 use std::net::{IpAddr, SocketAddr};
 
 use super::channel::{Broken, Channel};
+use super::reputation::{MAX_CREDITS, Named, Scores};
 use super::{Event, Link, Net, Node, bias};
 use crate::units::{Span, Time};
 use crate::wire::layer::Layer;
-use crate::wire::swarm::{Contact, Message, Report, Role, VideoId};
+use crate::wire::swarm::{Contact, Matching, Message, Report, Role, VideoId};
 
 pub(crate) const MAX_MEMBERS: usize = 8192;
 /// From one address, which may be a NAT's.
@@ -22,6 +23,8 @@ const LISTED: usize = 50;
 const CONSIDERED: usize = 512;
 /// With fewer matches than this an asker gets a server.
 const FEW: usize = 4;
+/// One in so many who ask for random peers is named a server, which then picks among them.
+const SERVER_ODDS: usize = 4;
 /// A member's queries are answered at most this often.
 const QUERY_GAP: Span = Span::from_millis(500);
 
@@ -31,6 +34,9 @@ struct Member {
     heard: Time,
     next_query: Time,
     report: Option<Report>,
+    matching: Matching,
+    /// Only of one that asks for its cluster, from its first answer on.
+    named: Option<Named>,
 }
 
 /// A value for each link, in groups. Each is in the order of its links, and none is empty.
@@ -65,12 +71,25 @@ struct Listed {
     contact: Contact,
     position: u32,
     layer: Layer,
+    matching: Matching,
 }
 
 impl Listed {
-    fn new(ip: IpAddr, &Report { port, role, position, layer, .. }: &Report) -> Self {
-        let contact = Contact { address: SocketAddr::new(ip, port), role };
-        Self { contact, position, layer: Layer::from_indices(layer) }
+    fn new(member: &Member, &Report { port, role, position, layer, .. }: &Report) -> Self {
+        let contact = Contact { address: SocketAddr::new(member.ip, port), role };
+        Self { contact, position, layer: Layer::from_indices(layer), matching: member.matching }
+    }
+
+    /// How badly it suits an asker. At 0 it is a match.
+    fn distance(&self, asker: &Report, matching: Matching) -> u8 {
+        match (matching, self.matching) {
+            (Matching::Progress, _) => {
+                let is_lower = !self.layer.covers(Layer::from_indices(asker.layer));
+                2 * u8::from(self.position < asker.position) + u8::from(is_lower)
+            }
+            (Matching::Cluster(wanted), Matching::Cluster(own)) => wanted.abs_diff(own),
+            _ => 0,
+        }
     }
 }
 
@@ -86,16 +105,17 @@ pub(crate) struct Tracker {
     by_address: Groups<IpAddr, ()>,
     by_listing: Groups<(VideoId, bool), Listed>,
     biases: BTreeMap<VideoId, f32>,
+    scores: Scores,
     next_review: Time,
     random: fastrand::Rng,
 }
 
 impl Tracker {
     pub fn new(seed: u64) -> Self {
-        let (members, biases, next_review) = Default::default();
+        let (members, biases, scores, next_review) = Default::default();
         let (by_address, by_listing) = (Groups(BTreeMap::new()), Groups(BTreeMap::new()));
         let random = fastrand::Rng::with_seed(seed);
-        Self { members, by_address, by_listing, biases, next_review, random }
+        Self { members, by_address, by_listing, biases, scores, next_review, random }
     }
 
     fn forget(&mut self, link: Link) {
@@ -127,7 +147,7 @@ impl Tracker {
                         self.by_listing.remove(key, link);
                     }
                     if let Some(key) = new {
-                        self.by_listing.put(key, link, Listed::new(member.ip, &report));
+                        self.by_listing.put(key, link, Listed::new(member, &report));
                     }
                     Message::Bias(self.biases.get(&report.video).copied().unwrap_or(1.0))
                 }
@@ -136,8 +156,28 @@ impl Tracker {
                     member.next_query = now + QUERY_GAP;
                     avoid.push(SocketAddr::new(member.ip, asker.port));
                     avoid.sort_unstable();
+                    // Gürler's first answer is random.
+                    let is_clustered = matches!(member.matching, Matching::Cluster(_));
+                    let is_first = is_clustered && member.named.is_none();
+                    let matching = if is_first { Matching::Random } else { member.matching };
                     let is_here = member.ip.is_loopback();
-                    Message::Peers(self.choose(&asker, is_here, &avoid, has_server))
+                    let contacts = self.choose((&asker, matching), is_here, &avoid, has_server);
+                    if let Some(member) = self.members.get_mut(&link).filter(|_| is_clustered) {
+                        let named = member.named.get_or_insert_default();
+                        contacts.iter().rev().for_each(|&contact| named.add(contact));
+                    }
+                    Message::Peers(contacts)
+                }
+                (Message::Prefer(matching), _) => {
+                    member.matching = matching;
+                    continue;
+                }
+                (Message::Credit { taken, asked }, Some(own)) => {
+                    if let Some(named) = &mut member.named {
+                        self.scores.credit(SocketAddr::new(member.ip, own.port), named, &taken);
+                    }
+                    let asked = asked.into_iter().take(MAX_CREDITS);
+                    Message::Scores(asked.map(|peer| (peer, self.scores.of(peer))).collect())
                 }
                 _ => return Err(Broken),
             };
@@ -150,12 +190,11 @@ impl Tracker {
         Ok(())
     }
 
-    /// A server if the asker needs one, then the peers that are ahead of it at its layer or above,
-    /// then those that are only ahead, then the rest. Equals come in random order. A loopback
-    /// address is of use only to an asker that `is_here` too.
+    /// A server if the asker needs one, then the peers that suit it best. Equals come in random
+    /// order. A loopback address is of use only to an asker that `is_here` too.
     fn choose(
         &mut self,
-        asker: &Report,
+        (asker, matching): (&Report, Matching),
         is_here: bool,
         avoid: &[SocketAddr],
         has_server: bool,
@@ -167,20 +206,20 @@ impl Tracker {
             let first = if step > 1 { self.random.usize(..step) } else { 0 };
             all[first..].iter().step_by(step)
         });
-        for &(_, Listed { contact, position, layer }) in considered.into_iter().flatten() {
-            let is_behind = position < asker.position;
-            let is_lower = !layer.covers(Layer::from_indices(asker.layer));
+        for (_, listed) in considered.into_iter().flatten() {
+            let contact = listed.contact;
             match contact.role {
                 _ if avoid.binary_search(&contact.address).is_ok() => {}
                 _ if contact.address.ip().is_loopback() && !is_here => {}
                 Role::Server => servers.push(contact),
-                _ => peers.push(((is_behind, is_lower), contact)),
+                _ => peers.push((listed.distance(asker, matching), contact)),
             }
         }
         self.random.shuffle(&mut peers);
         peers.sort_by_key(|peer| peer.0);
-        let matches = peers.partition_point(|peer| peer.0 == (false, false));
-        let needs_server = asker.is_stalled || (matches < FEW && !has_server);
+        let matches = peers.partition_point(|peer| peer.0 == 0);
+        let is_lucky = matching == Matching::Random && self.random.usize(..SERVER_ODDS) == 0;
+        let needs_server = asker.is_stalled || ((matches < FEW || is_lucky) && !has_server);
         let server = self.random.choice(servers).filter(|_| needs_server);
         server.into_iter().chain(peers.into_iter().map(|peer| peer.1)).take(LISTED).collect()
     }
@@ -196,7 +235,9 @@ impl Node for Tracker {
                     return net.close(link);
                 }
                 let channel = Channel::new(link);
-                let member = Member { channel, ip, heard: now, next_query: now, report: None };
+                let (report, matching, named) = Default::default();
+                let member =
+                    Member { channel, ip, heard: now, next_query: now, report, matching, named };
                 self.members.insert(link, member);
                 self.by_address.put(ip, link, ());
             }

@@ -81,6 +81,12 @@ pub(crate) struct Metric {
     pub value: f64,
 }
 
+impl Metric {
+    pub fn new(name: impl Into<String>, meaning: impl Into<String>, value: f64) -> Self {
+        Self { name: name.into(), meaning: meaning.into(), value }
+    }
+}
+
 /// A quantity over the time of a run.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Curve {

@@ -7,13 +7,14 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::experiment::Source;
-use super::trace::{self, Trace};
+use super::trace::{self, Step, Trace};
 use crate::files::FileError;
 use crate::units::{Rate, Span, Time};
 
 const USUAL_QUEUE: Span = Span::from_millis(100);
 /// The longest delay, and the longest queue.
 const LONGEST: Span = Span::from_millis(60_000);
+const DAY: Span = Span::from_millis(24 * 3_600_000);
 
 /// A link as a scenario gives it.
 #[derive(Clone, Debug, Deserialize)]
@@ -30,10 +31,19 @@ struct Keys {
     /// With a trace, the mean to which that is scaled.
     rate: Option<Rate>,
     trace: Option<Spanned<PathBuf>>,
+    /// Other rates from these times on.
+    changes: Option<Spanned<Vec<Change>>>,
     delay: Option<Spanned<Span>>,
     loss: Option<Spanned<f64>>,
     /// How long a full queue takes at the mean rate.
     queue: Option<Spanned<Span>>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Change {
+    at: Span,
+    rate: Rate,
 }
 
 impl TryFrom<Keys> for LinkSetup {
@@ -42,6 +52,7 @@ impl TryFrom<Keys> for LinkSetup {
     fn try_from(keys: Keys) -> Result<Self, Self::Error> {
         match (&keys.rate, &keys.trace) {
             (None, None) => Err("a link needs a rate, like rate = \"3mbit\", or a trace"),
+            (_, Some(_)) if keys.changes.is_some() => Err("a link has either changes or a trace"),
             _ => Ok(Self(keys)),
         }
     }
@@ -49,7 +60,7 @@ impl TryFrom<Keys> for LinkSetup {
 
 impl LinkSetup {
     pub fn prepare(&self, source: &Source) -> Result<LinkModel, FileError> {
-        let Keys { rate, trace, delay, loss, queue } = &self.0;
+        let Keys { rate, trace, changes, delay, loss, queue } = &self.0;
         let time = |value: &Option<Spanned<Span>>, usual| match value {
             Some(value) if *value.get_ref() > LONGEST => {
                 Err(FileError::at(source.text, value.span().start, "the most is 60s".into()))
@@ -62,10 +73,35 @@ impl LinkSetup {
         let trace = match (trace, rate) {
             (Some(path), None) => load_traces(path, source)?.swap_remove(0),
             (Some(path), Some(rate)) => load_traces(path, source)?[0].scaled_to(rate).into(),
-            (None, rate) => Trace::steady(rate.expect("a link has a rate or a trace")).into(),
+            (None, rate) => {
+                let rate = rate.expect("a link has a rate or a trace");
+                changes
+                    .as_ref()
+                    .map_or(Ok(Trace::steady(rate)), |all| changing(rate, all, source))?
+                    .into()
+            }
         };
         Ok(LinkModel::new(trace, delay, loss, queue))
     }
+}
+
+/// The last rate lasts so long that it is also the mean.
+fn changing(
+    mut rate: f64,
+    changes: &Spanned<Vec<Change>>,
+    source: &Source,
+) -> Result<Trace, FileError> {
+    let (mut steps, mut since) = (Vec::new(), Span::ZERO);
+    for change in changes.get_ref() {
+        if change.at <= since || change.at > DAY {
+            let cause = "changes come at rising times, after 0s and within 1440min".into();
+            return Err(FileError::at(source.text, changes.span().start, cause));
+        }
+        steps.push(Step::new(change.at - since, rate));
+        (since, rate) = (change.at, change.rate.bits_per_second() as f64);
+    }
+    steps.push(Step::new(DAY * 29, rate));
+    Ok(Trace::of(steps))
 }
 
 /// The traces in a file that a scenario names, or in the one that replaces it. There is at least one.

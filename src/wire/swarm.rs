@@ -35,6 +35,33 @@ pub(crate) enum Message {
     Have { blocks: Vec<u32> },
     Decline { block: u32 },
     Description { length: u32, part: Vec<u8> },
+    // To a sender, and from it.
+    Introduce { port: u16, upload: Option<u64> },
+    Recall { from: u32 },
+    Seals { seals: Vec<Signed>, has_more: bool },
+    Choke(bool),
+    // To the tracker, and from it.
+    Prefer(Matching),
+    Credit { taken: Vec<(SocketAddr, u32)>, asked: Vec<SocketAddr> },
+    Scores(Vec<(SocketAddr, i32)>),
+}
+
+/// A piece of a live stream, as its source has described it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Signed {
+    pub seal: Vec<u8>,
+    pub signature: Vec<u8>,
+}
+
+/// Which peers the tracker should name first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Matching {
+    /// Those who are further on, at the asker's layer or above.
+    #[default]
+    Progress,
+    Random,
+    /// Those who take as many layers and views as this.
+    Cluster(u8),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -133,7 +160,7 @@ mod tests {
             is_stalled: true,
         };
         let request = Request { block: 300, due: 1, priorities: (2, 3), lead: 4, score: None };
-        let cases: [(Message, &[&[u8]]); 14] = [
+        let cases: [(Message, &[&[u8]]); 21] = [
             (Message::Report(report), &[&[0], id, &[0xac, 2, 1, 1, 5, 6, 1, 2, 3, 7, 1]]),
             (Message::Query { avoid: vec![], has_server: true }, &[&[1, 0, 1]]),
             (Message::Bias(1.0), &[&[2, 0, 0, 0x80, 0x3f]]),
@@ -151,6 +178,22 @@ mod tests {
             (Message::Have { blocks: vec![1, 2] }, &[&[11, 2, 1, 2]]),
             (Message::Decline { block: 1 }, &[&[12, 1]]),
             (Message::Description { length: 2, part: vec![3] }, &[&[13, 2, 1, 3]]),
+            (Message::Introduce { port: 300, upload: Some(5) }, &[&[14, 0xac, 2, 1, 5]]),
+            (Message::Recall { from: 1 }, &[&[15, 1]]),
+            (
+                Message::Seals {
+                    seals: vec![Signed { seal: vec![7], signature: vec![8] }],
+                    has_more: true,
+                },
+                &[&[16, 1, 1, 7, 1, 8, 1]],
+            ),
+            (Message::Choke(true), &[&[17, 1]]),
+            (Message::Prefer(Matching::Cluster(3)), &[&[18, 2, 3]]),
+            (
+                Message::Credit { taken: vec![(address, 5)], asked: vec![] },
+                &[&[19, 1, 0, 192, 0, 2, 7, 0xac, 2, 5, 0]],
+            ),
+            (Message::Scores(vec![(address, -2)]), &[&[20, 1, 0, 192, 0, 2, 7, 0xac, 2, 3]]),
         ];
         for (message, parts) in cases {
             let bytes = parts.concat();

@@ -27,5 +27,6 @@ mod rtp_pictures;
 mod settings;
 mod streams;
 mod swarm;
+mod swarm_designs;
 
 use support::folder::Folder;

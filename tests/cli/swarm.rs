@@ -16,13 +16,13 @@ fn packed() -> (Folder, String) {
 }
 
 /// A tracker, and the flag that names it.
-fn tracker(folder: &Folder) -> (Running, String) {
+pub fn tracker(folder: &Folder) -> (Running, String) {
     let mut tracker = Running::start(&mut folder.layergate("swarm tracker --listen 127.0.0.1:0"));
     let flag = format!("--tracker {}", tracker.line_after("tracking on"));
     (tracker, flag)
 }
 
-fn seed(folder: &Folder, tracker: &str) -> Running {
+pub fn seed(folder: &Folder, tracker: &str) -> Running {
     let mut seed =
         Running::start(&mut folder.layergate(&format!("swarm seed video {tracker} --json")));
     seed.line_after("seeding");

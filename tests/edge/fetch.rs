@@ -97,7 +97,10 @@ fn dash() -> Files {
             (15 * segment..15 * segment + 15).flat_map(|picture| svc_unit(picture, quality, UNIT));
         (format!("{segment}-{quality}"), units.collect())
     };
-    (0..12).map(layer).chain([("a.mpd".into(), mpd.into()), ("start".into(), PARAMETERS.into())]).collect()
+    (0..12)
+        .map(layer)
+        .chain([("a.mpd".into(), mpd.into()), ("start".into(), PARAMETERS.into())])
+        .collect()
 }
 
 /// The same as `swarm pack` writes it.

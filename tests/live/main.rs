@@ -6,6 +6,7 @@
 mod support {
     pub mod bitstream;
     pub mod corpus;
+    pub mod decoding;
     pub mod flood;
     pub mod frames;
     pub mod gateway;
@@ -26,6 +27,7 @@ mod monitoring;
 mod operation;
 mod reload;
 mod swarm;
+mod swarm_designs;
 mod tcp;
 mod top;
 mod transparency;

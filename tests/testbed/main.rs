@@ -13,5 +13,6 @@ mod report;
 mod runs;
 mod scenarios;
 mod swarm;
+mod swarm_designs;
 mod tcp;
 mod wireless;

@@ -1,5 +1,6 @@
 //! `layergate swarm`
 
+mod live;
 mod pack;
 mod seed;
 mod tracker;
@@ -13,18 +14,25 @@ use anyhow::Result;
 
 use super::{input, print, settings, usage};
 use crate::files;
+use crate::io::swarm::block_file::BlockFile;
 use crate::io::swarm::sockets::{self, Sockets};
 use crate::media::manifest::{MANIFEST, Manifest};
+use crate::media::video::Video;
+use crate::swarm::peer::{Peer, Setup};
+use crate::swarm::settings::{Count, Device, Settings};
 use crate::units::{Rate, Span, Time};
+use crate::wire::swarm::Role;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
-    /// Cut an H.264 or H.264 SVC file into hashed blocks, and print the video's id
+    /// Cut H.264 or H.264 SVC files into hashed blocks, and print the video's id
     Pack(pack::Arguments),
     /// Introduce the peers of any number of videos to each other
     Tracker(tracker::Arguments),
     /// Serve a packed video
     Seed(seed::Arguments),
+    /// Serve a live stream from a pipe or a growing file, and print its id
+    Live(live::Arguments),
     /// Play a video from the swarm into a file or a pipe, and pass it on to others
     Watch(Box<watch::Arguments>),
 }
@@ -34,6 +42,7 @@ pub(super) fn run(command: Command) -> Result<()> {
         Command::Pack(arguments) => pack::run(&arguments),
         Command::Tracker(arguments) => tracker::run(&arguments),
         Command::Seed(arguments) => seed::run(&arguments),
+        Command::Live(arguments) => live::run(&arguments),
         Command::Watch(arguments) => watch::run(&arguments),
     }
 }
@@ -72,6 +81,30 @@ impl Membership {
             )));
         }
         Sockets::listen(address, Instant::now())
+    }
+
+    /// A server that has all of `video` so far in `blocks`. `doing` is said before the video's id.
+    fn serve(
+        &self,
+        doing: &str,
+        sockets: &Sockets,
+        (video, blocks): (Video, &BlockFile),
+        receivers: Count,
+    ) -> Peer {
+        print::note(format_args!("{doing} {} on {}", video.id.0, sockets.address()));
+        if self.tracker.ip().is_loopback() {
+            print::note("note: only this machine will find it, as --tracker is a loopback address");
+        }
+        let setup = Setup {
+            video: video.into(),
+            settings: &Settings { receivers, ..Settings::default() },
+            device: Device { upload: self.upload, ..Device::default() },
+            role: Role::Server,
+            tracker: self.tracker,
+            port: sockets.address().port(),
+            seed: crate::io::random(),
+        };
+        Peer::new(sockets.now(), setup, Box::new(blocks.clone()))
     }
 }
 

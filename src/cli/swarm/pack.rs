@@ -1,31 +1,40 @@
 //! `layergate swarm pack`
 
+mod tracks;
+
 use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
+use self::tracks::Tracks;
 use crate::cli::{input, print, usage};
-use crate::files::MAX_FILE;
+use crate::files::{MAX_FILE, Named};
 use crate::io::output::{Output, is_same_file};
 use crate::io::stop::Stop;
 use crate::media::manifest::{self, DATA, MANIFEST};
-use crate::media::stretch::Stretches;
-use crate::media::video::Video;
-use crate::swarm::packer::Packer;
+use crate::media::video::{Kind, MAX_LAYERS, Video};
 use crate::swarm::settings::Wait;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {
-    /// An H.264 or H.264 SVC byte stream
-    file: PathBuf,
+    /// An H.264 or H.264 SVC byte stream, or several with key pictures at the same times
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
     /// The folder for the manifest and the blocks
     #[arg(long, short, value_name = "FOLDER")]
     output: PathBuf,
+    /// What several files are: renditions of one video, views from left to right, views-with-depth
+    /// (the views, then their depth maps), or descriptions [default: renditions]
+    #[arg(long, value_name = "NAME")]
+    tracks: Option<Named<Kind>>,
     /// The least length of a piece, which is played at one layer. Pieces begin at key pictures
     #[arg(long, value_name = "TIME", default_value = "2s")]
     piece: Wait,
+    /// Make each layer of a piece one block of whole groups of pictures, instead of blocks of 64 KiB
+    #[arg(long)]
+    whole_layers: bool,
     #[command(flatten)]
     timing: input::Timing,
     /// Replace a video that is already in the folder
@@ -36,35 +45,50 @@ pub(in crate::cli) struct Arguments {
     json: bool,
 }
 
+impl Arguments {
+    fn kind(&self) -> Result<Kind> {
+        let count = self.files.len();
+        let kind = self
+            .tracks
+            .map_or(if count > 1 { Kind::Renditions } else { Kind::Single }, |kind| *kind);
+        let needs = match kind {
+            _ if count > MAX_LAYERS => "128 files at most",
+            Kind::Single if count > 1 => "one file",
+            Kind::ViewsWithDepth if count % 2 == 1 => "a depth map for each view, after all views",
+            _ if count == 1 && kind != Kind::Single => "two files or more",
+            _ => return Ok(kind),
+        };
+        Err(usage(format!("--tracks {} takes {needs}", kind.name())))
+    }
+}
+
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
-    let Arguments { file: path, output: folder, piece, timing, force, json } = arguments;
-    let targets = [DATA, MANIFEST].map(|name| folder.join(name));
-    if let Some(taken) = targets.iter().find(|t| (t.exists() && !force) || is_same_file(t, path)) {
+    let Arguments { files, output: folder, force, json, .. } = arguments;
+    let (kind, targets) = (arguments.kind()?, [DATA, MANIFEST].map(|name| folder.join(name)));
+    let is_taken = |target: &&PathBuf| {
+        (target.exists() && !force) || files.iter().any(|file| is_same_file(target, file))
+    };
+    if let Some(taken) = targets.iter().find(is_taken) {
         return Err(usage(format!(
             "{} exists: give another folder, or --force to replace it",
             taken.display()
         )));
     }
-    let (file, summary) = input::summarised(path)?;
-    let (stop, frame_rate) = (Stop::on_signals()?, timing.frame_rate(&summary));
-    if timing.is_frame_rate_assumed(&summary) {
-        print::note(format_args!(
-            "the stream states no frame rate, so {frame_rate} is assumed: --frame-rate sets another"
-        ));
-    }
+    let (mut tracks, stop) = (Tracks::open(arguments, kind)?, Stop::on_signals()?);
     fs::create_dir_all(folder)
         .with_context(|| format!("cannot make the folder {}", folder.display()))?;
     let (mut data, mut text) = (Output::create(&targets[0])?, Output::create(&targets[1])?);
-    let mut packer = Packer::new(summary.layers.keys().copied(), frame_rate);
-    let mut stretches = Stretches::new(file, frame_rate).at_least(piece.0.seconds());
-    while let Some(stretch) = input::named(path, stretches.next_stretch())? {
+    while let Some(bytes) = tracks.next_piece()? {
         stop.check()?;
-        data.put(&input::named(path, packer.add(&stretch))?)?;
+        data.put(&bytes)?;
     }
-    let description = packer.finish();
+    let description = tracks.finish();
     let manifest = manifest::to_text(&description);
     let advice = || {
-        format!("{} is too much for one video: cut it up, or give a longer --piece", path.display())
+        format!(
+            "{} is too much for one video: cut it up, or give a longer --piece",
+            files[0].display()
+        )
     };
     ensure!(manifest.len() as u64 <= MAX_FILE, advice());
     let video = Video::new(description).with_context(advice)?;
@@ -73,13 +97,19 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
     text.finish()?;
 
     let (id, seconds) = (video.id.0.to_string(), video.duration.seconds());
-    let (layers, pieces, blocks) = (video.rungs.len(), video.pieces.len(), video.blocks.len());
+    let (layers, pieces, blocks) = (video.rungs.len(), video.pieces.end(), video.block_count());
+    let of = if kind == Kind::Single {
+        String::new()
+    } else {
+        format!(" of {} {}", files.len(), kind.name())
+    };
     print::note(format_args!(
-        "packed {seconds:.1} s in {layers} layers as {pieces} pieces and {blocks} blocks into {}",
+        "packed {seconds:.1} s in {layers} layers{of} as {pieces} pieces and {blocks} blocks into {}",
         folder.display()
     ));
     let document = json!({
-        "id": id, "seconds": seconds, "layers": layers, "pieces": pieces, "blocks": blocks, "bytes": video.bytes(),
+        "id": id, "seconds": seconds, "tracks": files.len(), "layers": layers, "pieces": pieces, "blocks": blocks,
+        "bytes": video.row().end,
     });
     print::result(*json, &document, || id.clone())
 }

@@ -8,8 +8,7 @@ use super::{Membership, TrackerNews};
 use crate::cli::print;
 use crate::io::stop::Stop;
 use crate::io::swarm::block_file::BlockFile;
-use crate::swarm::peer::{Peer, Setup};
-use crate::swarm::settings::{Count, Device, Settings};
+use crate::swarm::settings::{Count, Settings};
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {
@@ -29,24 +28,9 @@ pub(super) fn run(Arguments { video, membership, receivers, json }: &Arguments) 
     let (stop, (folder, manifest)) = (Stop::for_service()?, super::read_manifest(video)?);
     let blocks = BlockFile::open(&folder, &manifest, &stop)?;
     let mut sockets = membership.sockets()?;
-    print::note(format_args!("seeding {} on {}", manifest.video.id.0, sockets.address()));
-    if membership.tracker.ip().is_loopback() {
-        print::note("note: only this machine will find it, as --tracker is a loopback address");
-    }
-    let setup = Setup {
-        video: manifest.video.into(),
-        settings: &Settings {
-            receivers: receivers.unwrap_or(Settings::SERVER_SLOTS),
-            ..Settings::default()
-        },
-        device: Device { upload: membership.upload, ..Device::default() },
-        is_server: true,
-        tracker: membership.tracker,
-        port: sockets.address().port(),
-        seed: crate::io::random(),
-    };
-    let (mut peer, mut news) =
-        (Peer::new(sockets.now(), setup, Box::new(blocks.clone())), TrackerNews::default());
+    let receivers = receivers.unwrap_or(Settings::SERVER_SLOTS);
+    let mut peer = membership.serve("seeding", &sockets, (manifest.video, &blocks), receivers);
+    let mut news = TrackerNews::default();
     while !stop.is_asked() {
         sockets.turn(&mut peer)?;
         blocks.check()?;

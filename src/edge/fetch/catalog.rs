@@ -9,7 +9,7 @@ use crate::files;
 use crate::media::manifest::Manifest;
 use crate::media::order;
 use crate::media::quality::{Measured, Quality};
-use crate::media::video::{BLOCK, Rung, Video};
+use crate::media::video::{Kind, Rung, Video};
 use crate::units::Span;
 
 pub(crate) struct Catalog {
@@ -54,6 +54,12 @@ impl Catalog {
         let Manifest { video, data } = Manifest::parse(&text).map_err(|error| {
             format!("it is neither an MPD nor the manifest.toml of `swarm pack`: {error}")
         })?;
+        if video.layout.kind != Kind::Single {
+            let kind = video.layout.kind.name();
+            return Err(format!(
+                "its tracks are {kind}, and the proxy fetches a video of one track"
+            ));
+        }
         let mut file = url.clone();
         file.set_query(None);
         if let Ok(mut path) = file.path_segments_mut() {
@@ -87,7 +93,7 @@ impl Catalog {
             parts.sort_by_key(|part| part.level);
             Segment { length: video.start(piece + 1) - video.start(piece), parts }
         };
-        let segments = (0..video.pieces.len()).map(segment).collect();
+        let segments = (video.pieces.range()).map(segment).collect();
         let rates = ladder.iter().map(|point| point.rate).collect();
         Self { rates, segments, start: None, packed: Some(video) }
     }
@@ -96,7 +102,7 @@ impl Catalog {
     pub(super) fn is_genuine(&self, part: &Part, bytes: &[u8]) -> bool {
         self.packed.as_ref().is_none_or(|video| {
             (part.block..)
-                .zip(bytes.chunks(BLOCK as usize))
+                .zip(bytes.chunks(video.layout.block_bytes() as usize))
                 .all(|(at, own)| video.is_genuine(at, own))
         })
     }

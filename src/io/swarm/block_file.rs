@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::fcntl::{FallocateFlags, fallocate};
 
 use crate::io::stop::Stop;
 use crate::media::manifest::Manifest;
@@ -31,6 +32,24 @@ impl BlockFile {
         Ok(Self { file: file.into(), name: name.into(), failure: Arc::default() })
     }
 
+    /// The same for a live stream, whose old blocks have to give their room back.
+    pub fn sliding() -> Result<Self> {
+        let blocks = Self::temporary()?;
+        let advice = || {
+            format!(
+                "cannot free parts of {}; set TMPDIR to a folder on ext4, XFS, Btrfs or tmpfs",
+                blocks.name
+            )
+        };
+        blocks.free(1).with_context(advice)?;
+        Ok(blocks)
+    }
+
+    fn free(&self, before: u64) -> io::Result<()> {
+        let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        Ok(fallocate(&*self.file, hole, 0, before as _)?)
+    }
+
     /// That of a packed video in `folder`, once every block has been checked.
     pub fn open(folder: &Path, manifest: &Manifest, stop: &Stop) -> Result<Self> {
         let (path, video) = (folder.join(&manifest.data), &manifest.video);
@@ -42,14 +61,14 @@ impl BlockFile {
             "{name} is no plain file, or leads out of the manifest's folder: put the blocks there"
         );
         let file = File::open(real).with_context(cannot_open)?;
-        let (has, needs) = (file.metadata()?.len(), video.bytes());
+        let (has, needs) = (file.metadata()?.len(), video.row().end);
         ensure!(
             has >= needs,
             "{name} has {has} of its {needs} bytes: copy or pack the video again"
         );
         let blocks = Self { file: file.into(), name: name.into(), failure: Arc::default() };
         let mut bytes = Vec::new();
-        for (index, block) in (0..).zip(&video.blocks) {
+        for (index, block) in (0..).zip(video.blocks.items()) {
             stop.check()?;
             bytes.clear();
             blocks.read_whole(block, &mut bytes)?;
@@ -94,5 +113,11 @@ impl Store for BlockFile {
 
     fn write(&mut self, block: &Block, bytes: &[u8]) {
         self.note(self.file.write_all_at(bytes, block.at));
+    }
+
+    fn forget(&mut self, before: u64) {
+        if before > 0 {
+            self.note(self.free(before));
+        }
     }
 }

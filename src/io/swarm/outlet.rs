@@ -3,55 +3,77 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Sender};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Result, anyhow};
 
 use super::block_file::BlockFile;
 use crate::io::output::Output;
-use crate::media::video::Video;
+use crate::media::video::{Selection, Video};
 use crate::swarm::packer::Unpacker;
-use crate::wire::layer::Layer;
+
+/// So many pieces of a live stream wait for a slow reader. It misses the rest.
+const MAX_LIVE_PIECES: usize = 64;
+
+/// A piece, and the rungs of one track that are written of it.
+struct Portion(Arc<Video>, usize, Selection);
 
 pub(crate) struct Outlet {
-    layers: Option<Sender<Layer>>,
+    portions: Option<SyncSender<Portion>>,
     writer: JoinHandle<Result<()>>,
-    /// How many pieces it has been given.
-    pub pieces: usize,
+}
+
+fn write(path: PathBuf, blocks: &BlockFile, portions: Receiver<Portion>) -> Result<()> {
+    let (mut output, mut unpacker) = (None, Unpacker::default());
+    for Portion(video, piece, rungs) in portions {
+        let read = |block, out: &mut Vec<u8>| {
+            let start = out.len();
+            blocks.read_whole(video.block(block), out).map_err(Some)?;
+            // A live stream may have left the block behind meanwhile.
+            if !video.is_live() || video.is_genuine(block, &out[start..]) {
+                Ok(())
+            } else {
+                Err(None)
+            }
+        };
+        let bytes = match unpacker.piece(&video, piece, rungs, read) {
+            Ok(bytes) => bytes,
+            Err(None) => continue,
+            Err(Some(error)) => return Err(error),
+        };
+        let output = match &mut output {
+            Some(output) => output,
+            None => output.insert(Output::growing(&path)?),
+        };
+        output.put(&bytes)?;
+        output.flush()?;
+    }
+    Ok(())
 }
 
 impl Outlet {
     /// A file at `path` is replaced only when there is a first piece.
-    pub fn start(path: PathBuf, video: Arc<Video>, blocks: BlockFile) -> Self {
-        let (layers, given) = mpsc::channel();
-        let writer = thread::spawn(move || {
-            let (mut output, mut unpacker) = (None, Unpacker::default());
-            for (piece, layer) in given.into_iter().enumerate() {
-                let read = |block, out: &mut _| blocks.read_whole(video.block(block), out);
-                let bytes = unpacker.piece(&video, piece, layer, read)?;
-                let output = match &mut output {
-                    Some(output) => output,
-                    None => output.insert(Output::growing(&path)?),
-                };
-                output.put(&bytes)?;
-                output.flush()?;
-            }
-            Ok(())
-        });
-        Self { layers: Some(layers), writer, pieces: 0 }
+    pub fn start(path: PathBuf, video: &Video, blocks: BlockFile) -> Self {
+        let (portions, given) =
+            mpsc::sync_channel(if video.is_live() { MAX_LIVE_PIECES } else { video.pieces.end() });
+        Self {
+            portions: Some(portions),
+            writer: thread::spawn(move || write(path, &blocks, given)),
+        }
     }
 
-    /// Writes the next piece at this layer.
-    pub fn play(&mut self, layer: Layer) {
-        // A writer that has failed says why in `finish`.
-        let _ = self.layers.as_ref().map(|layers| layers.send(layer));
-        self.pieces += 1;
+    /// Writes these rungs of a piece, which are of one track.
+    pub fn play(&mut self, video: &Arc<Video>, piece: usize, rungs: Selection) {
+        if let Some(portions) = self.portions.as_ref().filter(|_| !rungs.is_empty()) {
+            // A writer that has failed says why in `finish`.
+            let _ = portions.try_send(Portion(video.clone(), piece, rungs));
+        }
     }
 
     /// No more pieces will come. A reader at the end of a named pipe sees the end after the last.
     pub fn close(&mut self) {
-        self.layers = None;
+        self.portions = None;
     }
 
     /// It has written all, or has failed.

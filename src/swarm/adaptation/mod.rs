@@ -39,7 +39,7 @@ pub(super) struct Adaptation {
 }
 
 /// Initial adaptation. If nothing fits, the cheapest layer that the user accepts has to do.
-fn fit(rungs: &[Rung], device: &Device) -> Vec<Rung> {
+pub(super) fn fit(rungs: &[Rung], device: &Device) -> Vec<Rung> {
     let mut rungs = rungs.to_vec();
     rungs.sort_by(|a, b| a.rate.total_cmp(&b.rate));
     let mut narrow = |keeps: &dyn Fn(&Rung) -> bool, last_resort: fn(&[Rung]) -> Option<&Rung>| {

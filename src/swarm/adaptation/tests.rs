@@ -21,6 +21,7 @@ fn crowd_run() -> Vec<Rung> {
         size: sizes[at / 5],
         rate: rates[at / 5][at % 5] * 8000.0,
         rating: ratings[at / 5][at % 5],
+        ..Rung::default()
     };
     (0..20).map(rung).collect()
 }

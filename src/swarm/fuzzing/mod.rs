@@ -2,22 +2,23 @@
 
 mod net;
 pub(crate) mod nodes;
-
-use std::sync::{Arc, LazyLock};
+mod others;
+mod shows;
 
 use super::packer::{Packer, Unpacker};
+use crate::files::Family;
 use crate::fuzzing::{Harness, Input, noise};
 use crate::media::fuzzing::{FRAME_RATE, any_h264};
 use crate::media::manifest::{self, Manifest};
 use crate::media::stretch::Stretches;
 use crate::media::summary::Summary;
-use crate::media::video::{Description, LayerEntry, PieceEntry, Video};
+use crate::media::video::{Description, Kind, Video};
 use crate::wire::swarm::{Digest, Message};
 
 pub(crate) const MESSAGE: Harness = Harness {
     name: "message",
     check: message,
-    seed: |random| nodes::any_message(&mut Input(&noise(random, 40))).to_bytes(),
+    seed: |random| others::any_message(&shows::SHOWS[4], &mut Input(&noise(random, 40))).to_bytes(),
 };
 pub(crate) const DESCRIPTION: Harness = Harness {
     name: "description",
@@ -26,40 +27,20 @@ pub(crate) const DESCRIPTION: Harness = Harness {
         assert_eq!(video.id.0, Digest::of(bytes));
         is_kept(&video)
     },
-    seed: |random| Video::new(description(random.usize(1..3))).unwrap().encoded,
+    seed: |random| Video::new(any_description(random)).unwrap().encoded,
 };
 pub(crate) const MANIFEST: Harness = Harness {
     name: "manifest",
     check: |Input(bytes)| {
         Manifest::parse(&String::from_utf8_lossy(bytes)).is_ok_and(|read| is_kept(&read.video))
     },
-    seed: |random| manifest::to_text(&description(random.usize(1..3))).into(),
+    seed: |random| manifest::to_text(&any_description(random)).into(),
 };
 pub(crate) const PACKING: Harness = Harness { name: "packing", check: packing, seed: any_h264 };
 
-/// Two spatial and two temporal layers. Every byte of a block is the same.
-static VIDEO: LazyLock<Arc<Video>> = LazyLock::new(|| Video::new(description(12)).unwrap().into());
-
-/// The byte of the block that starts here.
-fn content(at: u64) -> u8 {
-    (at % 251) as u8
-}
-
-fn description(pieces: usize) -> Description {
-    let layer = |n: u8| LayerEntry {
-        indices: [n / 2, n % 2, 0],
-        size: (176 << (n / 2), 144 << (n / 2)),
-        rating: 2000 * u16::from(3 - n),
-    };
-    // One block has more than one chunk, and one layer of a piece is empty.
-    let bytes = |n| vec![100, 50, if n == 1 { 17_000 } else { 300 }, if n == 2 { 0 } else { 200 }];
-    let piece = |n| PieceEntry { micros: 1_000_000, continues: n % 3 == 2, bytes: bytes(n) };
-    let (layers, pieces) = ((0..4).map(layer).collect(), (0..pieces).map(piece).collect());
-    let mut description = Description { layers, pieces, hashes: Vec::new() };
-    for block in Video::model(&description).unwrap().blocks {
-        description.hashes.push(Digest::of(&vec![content(block.at); block.len as usize]));
-    }
-    description
+fn any_description(random: &mut fastrand::Rng) -> Description {
+    let kind = *random.choice(Kind::ALL).unwrap().1;
+    shows::description(kind, random.usize(1..3))
 }
 
 fn message(Input(bytes): Input) -> bool {
@@ -73,8 +54,10 @@ fn message(Input(bytes): Input) -> bool {
 /// A video keeps its id on the way to a peer, and in a manifest.
 fn is_kept(video: &Video) -> bool {
     assert_eq!(Video::decode(&video.encoded).unwrap().id, video.id);
-    let (_, description): (u8, Description) = postcard::from_bytes(&video.encoded).unwrap();
-    assert_eq!(Manifest::parse(&manifest::to_text(&description)).unwrap().video.id, video.id);
+    if !video.is_live() {
+        let text = manifest::to_text(&Description::decode(&video.encoded).unwrap());
+        assert_eq!(Manifest::parse(&text).unwrap().video.id, video.id);
+    }
     assert!(video.rungs.iter().all(|rung| rung.rate.is_finite()));
     true
 }
@@ -94,7 +77,7 @@ fn packing(Input(stream): Input) -> bool {
         video.is_genuine(number, bytes).then_some(()).ok_or("a block has the wrong hash")
     };
     let mut unpacker = Unpacker::default();
-    let pieces = (0..video.pieces.len()).map(|n| unpacker.piece(&video, n, video.top, read));
+    let pieces = video.pieces.range().map(|n| unpacker.piece(&video, n, video.track(0), read));
     assert_eq!(Vec::from_iter(pieces.flat_map(Result::unwrap)), stream);
     is_kept(&video)
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
-use super::{VIDEO, content};
+use super::shows::{Show, content};
 use crate::fuzzing::RateCheck;
 use crate::swarm::channel::{Channel, Incoming};
 use crate::swarm::{Link, Net};
@@ -26,8 +26,8 @@ pub(super) struct End {
     pub asked: BTreeSet<u32>,
 }
 
-#[derive(Default)]
 pub(super) struct Ends {
+    pub show: &'static Show,
     pub now: Time,
     pub open: BTreeMap<Link, End>,
     opened: Link,
@@ -38,6 +38,11 @@ pub(super) struct Ends {
 }
 
 impl Ends {
+    pub fn new(show: &'static Show) -> Self {
+        let (now, open, opened, upload, video_bytes, has_introduced) = Default::default();
+        Self { show, now, open, opened, upload, video_bytes, has_introduced }
+    }
+
     pub fn add(&mut self, to: Option<SocketAddr>) -> Link {
         self.opened += 1;
         let (channel, heard, asked) = (Channel::new(self.opened), Vec::new(), BTreeSet::new());
@@ -68,11 +73,12 @@ impl Net for Ends {
                     end.heard.push(message);
                 }
                 Incoming::Bytes(header, bytes) => {
-                    let mut asked = end.asked.iter().filter(|&&block| block < VIDEO.block_count());
-                    let block = asked.find(|&&block| VIDEO.header(block).name() == header.name());
-                    let block = VIDEO.block(*block.expect("it sends what was not asked for"));
+                    let video = &self.show.whole;
+                    let mut asked = end.asked.iter().filter(|&&block| block < video.block_count());
+                    let block = asked.find(|&&block| video.header(block).name() == header.name());
+                    let block = video.block(*block.expect("it sends what was not asked for"));
                     assert!(header.length == block.len);
-                    assert!(bytes.iter().all(|&byte| byte == content(block.at)));
+                    assert!(bytes.iter().all(|&byte| byte == content(block)));
                     video_bytes += bytes.len();
                 }
             }

@@ -2,23 +2,23 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::net::SocketAddr;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::LazyLock;
 
 use super::net::Ends;
-use super::{VIDEO, content};
+use super::others::{address, answer, any_message, framed, message};
+use super::shows::{SHOWS, content};
 use crate::fuzzing::{Harness, Input, RateCheck, script};
 use crate::media::video::Block;
 use crate::swarm::lookup::Lookup;
 use crate::swarm::peer::{Peer, Setup, Store};
+use crate::swarm::session::Played;
 use crate::swarm::settings::{Device, Settings};
 use crate::swarm::tracker::Tracker;
 use crate::swarm::{Event, Link, Node};
 use crate::units::{Rate, Span, Time};
-use crate::wire::block::{BlockHeader, CHUNK};
-use crate::wire::swarm::{Contact, Message, Report, Request, Role};
+use crate::wire::swarm::{Message, Role};
 
 const fn harness(name: &'static str, check: fn(Input) -> bool) -> Harness {
     Harness { name, check, seed: script }
@@ -29,114 +29,18 @@ pub(crate) const LOOKUP: Harness = harness("lookup", lookup);
 pub(crate) const SERVER: Harness = harness("server", |input| peer(input, true));
 pub(crate) const VIEWER: Harness = harness("viewer", |input| peer(input, false));
 
-const ROLES: [Role; 3] = [Role::Viewer, Role::Seeder, Role::Server];
-
-static SETTINGS: LazyLock<[Settings; 4]> = LazyLock::new(|| {
+static SETTINGS: LazyLock<[Settings; 7]> = LazyLock::new(|| {
     [
         "buffer = '1s'\nperiod = '1s'\nhold = '500ms'",
         "buffer = '2s'\nlate-layers = 'wait'\nadaptation = 'none'\nprefetch = 'rarest-first'",
         "buffer = '1s'\nperiod = '2s'\ndecision = 'qoe'\nswitching = 'qoe'\nreceivers = 1",
         "buffer = '100ms'\ndecision = 'priority'\nprefetch = 'deadline'\nsenders = 1\nbias = 0.5",
+"buffer = '1s'\npicker = 'two-window'\nlate-layers = 'drop'\ndelay = '1s'\ncommit = '500ms'",
+"buffer = '2s'\npicker = 'deftpack'\nunchoke = 'tit-for-tat'\nranking = 'multi-view'\ndelay = '4s'",
+"buffer = '1s'\npicker = 'tribler'\nvisible = 1\npre-buffer = '1s'\ndelay = '2s'",
     ]
     .map(|keys| crate::files::parse(keys).unwrap())
 });
-
-/// Number 0 is the tracker.
-fn address(number: u8) -> SocketAddr {
-    ([192, 0, 2, number], 1).into()
-}
-
-/// Small numbers, and now and then the largest.
-fn number(input: &mut Input, step: u32) -> u32 {
-    Some(input.byte()).filter(|&n| n < 252).map_or(u32::MAX, |n| u32::from(n % 48) * step)
-}
-
-fn share(input: &mut Input) -> f32 {
-    input.pick(&[0.0, 0.5, 1.0, 0.1, 30.0, -1.0, f32::NAN, f32::INFINITY])
-}
-
-fn upload(input: &mut Input) -> Option<u64> {
-    input.pick(&[None, Some(0), Some(50_000), Some(5_000_000), Some(u64::MAX)])
-}
-
-fn contacts(input: &mut Input) -> Vec<Contact> {
-    let count = 1 + input.below(3);
-    let contact = |_| Contact { address: address(1 + input.byte() % 32), role: input.pick(&ROLES) };
-    (0..count).map(contact).collect()
-}
-
-pub(super) fn any_message(input: &mut Input) -> Message {
-    let kind = input.byte() % 14;
-    message(kind, input)
-}
-
-/// `kind` is its number on the wire.
-fn message(kind: u8, input: &mut Input) -> Message {
-    let video = VIDEO.id;
-    match kind {
-        0 => Message::Report(Report {
-            video,
-            port: input.below(4) as u16,
-            role: input.pick(&ROLES),
-            upload: upload(input),
-            rate: upload(input).unwrap_or(1),
-            layer: [input.byte() % 2, input.byte() % 2, 0],
-            position: number(input, 1000),
-            is_stalled: input.one_in(2),
-        }),
-        1 => Message::Query { avoid: vec![address(input.byte())], has_server: input.one_in(2) },
-        2 => Message::Bias(share(input)),
-        3 => Message::Peers(contacts(input)),
-        4 => Message::Hello { video, lead: number(input, 500) },
-        5 => Message::Request(Request {
-            block: number(input, 1),
-            due: number(input, 200),
-            priorities: (input.short(), input.short()),
-            lead: number(input, 500),
-            score: input.one_in(3).then(|| share(input)),
-        }),
-        6 => Message::Cancel { block: number(input, 1) },
-        7 => {
-            let votes = vec![(number(input, 1), share(input))];
-            Message::Standing { lead: number(input, 500), votes }
-        }
-        8 => Message::Describe { video },
-        9 => {
-            let map = if input.one_in(3) { input.take(7).into() } else { vec![0xff; 7] };
-            Message::Welcome { upload: upload(input), map }
-        }
-        10 => Message::Refusal,
-        11 => Message::Have { blocks: vec![number(input, 1), number(input, 1)] },
-        12 => Message::Decline { block: number(input, 1) },
-        _ => {
-            Message::Description { length: VIDEO.encoded.len() as u32, part: VIDEO.encoded.clone() }
-        }
-    }
-}
-
-fn framed(message: &[u8]) -> Vec<u8> {
-    [&BlockHeader::for_message(message.len() as u32).to_bytes(), message].concat()
-}
-
-/// What an honest node would answer.
-fn answer(heard: &Message, input: &mut Input) -> Vec<u8> {
-    let kind = match heard {
-        Message::Report(_) => return framed(&Message::Bias(0.5).to_bytes()),
-        Message::Query { .. } => 3,
-        Message::Hello { .. } => 9,
-        Message::Describe { .. } => 13,
-        Message::Request(request) => {
-            let (header, block) = (VIDEO.header(request.block), VIDEO.block(request.block));
-            let chunk = |offset| {
-                let header = BlockHeader { offset, ..header };
-                [header.to_bytes().into(), vec![content(block.at); header.chunk_len()]].concat()
-            };
-            return Vec::from_iter((0..block.len).step_by(CHUNK as usize).map(chunk)).concat();
-        }
-        _ => return Vec::new(),
-    };
-    framed(&message(kind, input).to_bytes())
-}
 
 struct Scene<'a> {
     node: &'a mut dyn Node,
@@ -180,7 +84,7 @@ impl Scene<'_> {
     }
 
     fn step(&mut self, input: &mut Input) {
-        let step = input.below(32);
+        let (step, show) = (input.below(32), self.ends.show);
         let links = Vec::from_iter(self.ends.open.keys().copied());
         let link = if links.is_empty() { 0 } else { input.pick(&links) };
         match (step, self.ends.open.get_mut(&link)) {
@@ -189,7 +93,7 @@ impl Scene<'_> {
                 let ends = self.ends.open.iter_mut().filter(|(_, end)| end.to.is_some());
                 let heard = ends.map(|(&link, end)| (link, std::mem::take(&mut end.heard)));
                 for (link, messages) in Vec::from_iter(heard) {
-                    let answers = messages.iter().map(|message| answer(message, input));
+                    let answers = messages.iter().map(|message| answer(show, message, input));
                     let mut bytes = Vec::from_iter(answers).concat();
                     if step == 13 {
                         input.damage(&mut bytes, 200);
@@ -200,18 +104,22 @@ impl Scene<'_> {
             (14..=16, _) | (_, None) => {
                 let link = self.ends.add(None);
                 self.handle(Event::Accepted(link, address(input.byte())));
-                let greeting = message(input.pick(self.usual[0]), input);
+                if self.usual[0].contains(&4) && input.one_in(2) {
+                    self.tell(link, &message(show, 14, input).to_bytes(), input);
+                }
+                let greeting = message(show, input.pick(self.usual[0]), input);
                 self.tell(link, &greeting.to_bytes(), input);
             }
             (17..=25, Some(end)) => {
-                let usual = if end.to.is_some() { &[11, 11, 12, 10] } else { self.usual[1] };
+                let usual =
+                    if end.to.is_some() { &[11, 11, 11, 12, 10, 17] } else { self.usual[1] };
                 if end.to != Some(address(0)) {
-                    self.tell(link, &message(input.pick(usual), input).to_bytes(), input);
+                    self.tell(link, &message(show, input.pick(usual), input).to_bytes(), input);
                 }
             }
-            (26, _) => self.tell(link, &any_message(input).to_bytes(), input),
+            (26, _) => self.tell(link, &any_message(show, input).to_bytes(), input),
             (27, _) => {
-                let mut bytes = any_message(input).to_bytes();
+                let mut bytes = any_message(show, input).to_bytes();
                 input.damage(&mut bytes, 48);
                 self.tell(link, &bytes, input);
             }
@@ -243,33 +151,36 @@ fn run(node: &mut dyn Node, ends: Ends, usual: [&[u8]; 2], mut input: Input) -> 
 
 fn tracker(input: Input) -> bool {
     let mut tracker = Tracker::new(1);
-    let ends = run(&mut tracker, Ends::default(), [&[0], &[0, 1]], input);
+    let ends = run(&mut tracker, Ends::new(&SHOWS[0]), [&[0], &[0, 0, 1, 1, 1, 18, 19]], input);
     assert_eq!(tracker.census(), (0, 0));
     ends.has_introduced
 }
 
 fn lookup(input: Input) -> bool {
-    let mut lookup = Lookup::new(VIDEO.id, address(0));
-    run(&mut lookup, Ends::default(), [&[4], &[5]], input);
+    let mut lookup = Lookup::new(SHOWS[0].video.id, address(0));
+    run(&mut lookup, Ends::new(&SHOWS[0]), [&[4], &[5]], input);
     lookup
         .found
-        .inspect(|found| assert_eq!(found.as_ref().unwrap().encoded, VIDEO.encoded))
+        .inspect(|found| assert_eq!(found.as_ref().unwrap().encoded, SHOWS[0].video.encoded))
         .is_some()
 }
 
-/// Where the blocks that a peer holds start. It takes only true ones, and gives only those.
+/// The piece and rung of each block that a peer holds. It takes only true ones, and gives only those.
 #[derive(Clone, Default)]
-struct Held(Rc<RefCell<BTreeSet<u64>>>);
+struct Held(Rc<RefCell<BTreeSet<(u32, u8)>>>);
 
 impl Store for Held {
     fn read(&mut self, block: &Block, range: Range<u32>, out: &mut Vec<u8>) {
-        assert!(self.0.borrow().contains(&block.at) && range.end <= block.len);
-        out.resize(out.len() + range.len(), content(block.at));
+        assert!(self.0.borrow().contains(&(block.piece, block.rung)) && range.end <= block.len);
+        out.resize(out.len() + range.len(), content(block));
     }
 
     fn write(&mut self, block: &Block, bytes: &[u8]) {
-        assert!(bytes == vec![content(block.at); block.len as usize], "it keeps a wrong block");
-        assert!(self.0.borrow_mut().insert(block.at), "it has fetched a block twice");
+        assert!(bytes == vec![content(block); block.len as usize], "it keeps a wrong block");
+        assert!(
+            self.0.borrow_mut().insert((block.piece, block.rung)),
+            "it has fetched a block twice"
+        );
     }
 }
 
@@ -277,34 +188,54 @@ fn peer(mut input: Input, is_server: bool) -> bool {
     let rates = [None, Some(64_000), Some(1_000_000)];
     let [upload, download] =
         [(); 2].map(|()| input.pick(&rates).map(|bits| Rate::from_bits_per_second(bits).unwrap()));
-    let setup = Setup {
-        video: VIDEO.clone(),
-        settings: &SETTINGS[input.below(4)],
-        device: Device { upload, download, ..Device::default() },
-        is_server,
-        tracker: address(0),
-        port: 1,
-        seed: 1,
-    };
+    let show = &SHOWS[input.below(SHOWS.len())];
+    let (video, setup) = (
+        &show.whole,
+        Setup {
+            video: show.video.clone(),
+            settings: &SETTINGS[input.below(SETTINGS.len())],
+            device: Device { upload, download, ..Device::default() },
+            role: if is_server { Role::Server } else { Role::Viewer },
+            tracker: address(0),
+            port: 1,
+            seed: 1,
+        },
+    );
     let held = Held::default();
-    held.0.borrow_mut().extend(VIDEO.blocks.iter().map(|block| block.at).filter(|_| is_server));
+    held.0.borrow_mut().extend(
+        show.video
+            .blocks
+            .items()
+            .iter()
+            .map(|block| (block.piece, block.rung))
+            .filter(|_| is_server),
+    );
     let mut peer = Peer::new(Time::default(), setup, Box::new(held.clone()));
-    let mut ends = Ends::default();
+    for (piece, signed) in
+        show.seals.iter().enumerate().filter(|_| is_server).take(8 + input.below(5))
+    {
+        let blocks = video.pieces[piece].blocks.clone().map(|block| video.block(block));
+        let bytes = blocks.flat_map(|block| vec![content(block); block.len as usize]);
+        peer.publish(signed, &Vec::from_iter(bytes)).unwrap();
+    }
+    let mut ends = Ends::new(show);
     ends.upload = upload.map(|rate| RateCheck::new(rate.bits_per_second() as f64));
-    let ends = run(&mut peer, ends, [&[4, 4, 4, 8], &[5, 5, 5, 5, 6, 7]], input);
+    let ends = run(&mut peer, ends, [&[4, 4, 4, 8], &[5, 5, 5, 5, 5, 6, 7, 15]], input);
     assert!(ends.video_bytes as u64 <= peer.counts().bytes_sent);
 
     let Some(player) = peer.player() else { return ends.video_bytes > 0 };
     let played = &player.session.played;
-    for (piece, &(_, layer)) in played.iter().enumerate() {
-        let is_held = |block| held.0.borrow().contains(&VIDEO.block(block).at);
-        assert!(VIDEO.needed(piece, layer).all(is_held), "it plays what it does not have");
-        assert!(!VIDEO.pieces[piece].continues || played[piece - 1].1.covers(layer));
+    for (at, &Played { piece, rungs, .. }) in played.iter().enumerate() {
+        let is_held = |block| held.0.borrow().contains(&(piece as u32, video.block(block).rung));
+        assert!(video.needed(piece, rungs).all(is_held), "it plays what it does not have");
+        if video.pieces[piece].continues && !rungs.is_empty() {
+            assert!(played[at - 1].piece + 1 == piece && played[at - 1].rungs.contains(rungs));
+        }
     }
-    !played.is_empty()
+    played.iter().any(|own| !own.rungs.is_empty())
 }
 
 #[test]
 fn a_peer_keeps_to_its_upload_and_holds_sends_and_plays_only_true_blocks() {
-    [SERVER, VIEWER].iter().for_each(|harness| harness.exercise(200, 0));
+    [SERVER, VIEWER].iter().for_each(|harness| harness.exercise(400, 0));
 }

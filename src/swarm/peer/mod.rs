@@ -1,70 +1,49 @@
-//! A peer. Its `receivers` hold its upload slots, and `uploads` serves their `wishes`. A `viewer`
-//! also keeps a `roster` of `sender`s, and places its `requests` with them.
+//! A peer. Its `receivers` hold its upload slots, and `uploads` sends their `wishes` in the order of
+//! its `serving`. A `viewer` also keeps a `roster` of `sender`s, and one of the `designs` places its
+//! `requests` with them. A live stream's `seals` pass from peer to peer ahead of its blocks.
 
+pub(crate) mod designs;
+mod holdings;
 mod receivers;
 mod requests;
 mod roster;
+mod scene;
+mod seals;
 mod sender;
+mod serving;
 mod uploads;
 mod viewer;
 mod wishes;
 
 use std::net::SocketAddr;
-use std::ops::Range;
 use std::sync::Arc;
 
+use self::holdings::Holdings;
+pub(crate) use self::holdings::{Counts, Store};
+pub(crate) use self::uploads::PAYLOAD_SHARE;
 use self::uploads::Uploads;
-use self::viewer::Viewer;
+use self::viewer::{Surroundings, Viewer};
 use super::announcer::Announcer;
-use super::block_map::BlockMap;
 use super::player::{Player, State};
-use super::settings::{Device, Settings};
+use super::settings::{Device, Settings, Viewpoint};
 use super::{Event, Net, Node, millis};
-use crate::media::video::{Block, Video};
+use crate::media::video::{Flaw, Video};
 use crate::units::{Span, Time};
-use crate::wire::swarm::{Report, Role};
+use crate::wire::swarm::{Report, Role, Signed};
 
 /// How often timeouts, the urgent zone and the tracker are looked at.
 const TICK: Span = Span::from_millis(250);
-
-/// Where a peer keeps its blocks. One that fails notes that for its owner, and reads zeros.
-pub(crate) trait Store {
-    /// Appends some of a block's bytes.
-    fn read(&mut self, block: &Block, range: Range<u32>, out: &mut Vec<u8>);
-    fn write(&mut self, block: &Block, bytes: &[u8]);
-}
 
 pub(crate) struct Setup<'a> {
     pub video: Arc<Video>,
     pub settings: &'a Settings,
     pub device: Device,
-    /// A server has every block, and does not play.
-    pub is_server: bool,
+    /// Any but a viewer has every block, and does not play.
+    pub role: Role,
     pub tracker: SocketAddr,
     /// Where it listens.
     pub port: u16,
     pub seed: u64,
-}
-
-/// What both halves of a peer work on.
-struct Holdings {
-    video: Arc<Video>,
-    have: BlockMap,
-    /// Blocks that the receivers have not been told of.
-    news: Vec<u32>,
-    store: Box<dyn Store>,
-    random: fastrand::Rng,
-    counts: Counts,
-}
-
-/// Bytes of blocks, and what went wrong.
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
-pub(crate) struct Counts {
-    pub bytes_sent: u64,
-    pub bytes_received: u64,
-    pub bytes_from_servers: u64,
-    /// Blocks that came with the wrong hash.
-    pub wrong_blocks: u64,
 }
 
 /// How a peer is doing at one moment.
@@ -89,33 +68,40 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub fn new(now: Time, setup: Setup, store: Box<dyn Store>) -> Self {
-        let Setup { video, settings, device, is_server, tracker, port, seed } = setup;
-        let viewer = (!is_server).then(|| Viewer::new(now, &video, settings, &device));
+        let Setup { ref video, settings, device, role, tracker, port, seed } = setup;
         let report = Report {
             video: video.id,
             port,
-            role: Role::Server,
+            role,
             upload: device.upload.map(|rate| rate.bits_per_second()),
             rate: 0,
             layer: video.top.indices(),
             position: millis(video.duration),
             is_stalled: false,
         };
-        let have = BlockMap::of(video.block_count(), |_| is_server);
-        let (news, random, counts) =
-            (Vec::new(), fastrand::Rng::with_seed(seed), Counts::default());
+        let serving = serving::of(video, role == Role::Server);
         Self {
-            holdings: Holdings { video, have, news, store, random, counts },
+            holdings: Holdings::new(video.clone(), role != Role::Viewer, store, seed),
             announcer: Announcer::new(tracker),
-            uploads: Uploads::new(device.upload, settings.receivers.0, is_server),
-            viewer,
+            uploads: Uploads::new(
+                device.upload,
+                settings.receivers.0,
+                role == Role::Server,
+                serving,
+            ),
+            viewer: (role == Role::Viewer).then(|| Viewer::new(now, &setup)),
             fixed_bias: settings.bias.map(|bias| bias.0 as f32),
             report,
             next_tick: now,
         }
     }
 
-    /// A server has none.
+    /// As it is now, if it is live.
+    pub fn video(&self) -> &Arc<Video> {
+        &self.holdings.video
+    }
+
+    /// Only a viewer has one.
     pub fn player(&self) -> Option<&Player> {
         self.viewer.as_ref().map(|viewer| &viewer.player)
     }
@@ -125,7 +111,8 @@ impl Peer {
     }
 
     pub fn counts(&self) -> Counts {
-        self.holdings.counts
+        let under_way = self.viewer.as_ref().map_or(0, Viewer::bytes_under_way);
+        self.holdings.counts_without(under_way)
     }
 
     pub fn status(&self, now: Time) -> Status {
@@ -136,16 +123,38 @@ impl Peer {
         }
     }
 
-    fn report(&self, now: Time) -> Report {
-        let Some(viewer) = &self.viewer else { return self.report };
-        Report {
-            role: if viewer.player.state == State::Ended { Role::Seeder } else { Role::Viewer },
-            rate: viewer.adaptation.ceiling.rate as u64,
-            layer: viewer.adaptation.current.layer.indices(),
-            position: millis(viewer.player.position(now)),
-            is_stalled: viewer.needs_server(now, &self.holdings.have),
-            ..self.report
+    pub fn look_from(&mut self, viewpoint: Viewpoint) {
+        self.viewer.iter_mut().for_each(|viewer| viewer.look_from(viewpoint));
+    }
+
+    /// The source of a live stream adds a piece, with the bytes of its blocks.
+    pub fn publish(&mut self, signed: &Signed, mut bytes: &[u8]) -> Result<(), Flaw> {
+        let first = self.holdings.video.block_count();
+        self.holdings.extend(std::slice::from_ref(signed), false)?;
+        self.uploads.follow(&self.holdings.video);
+        for block in first..self.holdings.video.block_count() {
+            let len = bytes.len().min(self.holdings.video.block(block).len as usize);
+            self.holdings.keep(block, bytes.split_off(..len).unwrap_or_default());
         }
+        Ok(())
+    }
+
+    fn report(&self, now: Time) -> Report {
+        self.viewer
+            .as_ref()
+            .map_or(self.report, |viewer| viewer.report(now, &self.holdings, self.report))
+    }
+
+    /// The viewer, if it is one, and all else of the peer.
+    fn halves<'a>(
+        &'a mut self,
+        net: &'a mut dyn Net,
+    ) -> Option<(&'a mut Viewer, Surroundings<'a>)> {
+        let Self { holdings, announcer, uploads, viewer, .. } = self;
+        Some((
+            viewer.as_mut()?,
+            Surroundings { holdings, announcer, receivers: &mut uploads.receivers, net },
+        ))
     }
 
     fn tick(&mut self, now: Time, net: &mut dyn Net) {
@@ -153,22 +162,17 @@ impl Peer {
         let report = self.report(now);
         self.announcer.advance(now, report, net);
         self.uploads.receivers.review(now, &mut self.holdings.news, net);
-        if let Some(viewer) = &mut self.viewer {
-            viewer.tick(now, &self.holdings, net);
-            if self.announcer.may_ask(now)
-                && let Some(query) = viewer.query(now, report.is_stalled)
-            {
-                self.announcer.ask(now, report, &query, net);
-            }
+        if let Some((viewer, mut around)) = self.halves(net) {
+            viewer.tick(now, report, &mut around);
         }
     }
 
     /// Acts on whatever has changed.
     fn proceed(&mut self, now: Time, net: &mut dyn Net) {
-        if let Some(viewer) = &mut self.viewer {
-            viewer.meet(now, std::mem::take(&mut self.announcer.contacts), net);
-            viewer.proceed(now, &mut self.holdings, &self.uploads.receivers.votes, net);
+        if let Some((viewer, mut around)) = self.halves(net) {
+            viewer.proceed(now, &mut around);
         }
+        self.uploads.follow(&self.holdings.video);
         // The tracker's bias counts on all of a server's or seeder's upload.
         let is_watching = self.player().is_some_and(|player| player.state != State::Ended);
         let bias = if is_watching { self.fixed_bias.unwrap_or(self.announcer.bias) } else { 1.0 };

@@ -1,7 +1,10 @@
-//! Those who download from a peer, and the slots that they hold (Abboud 2012, section 4.1.3).
+//! Those who download from a peer, and the slots that they hold.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
 
+use super::Holdings;
+use super::serving::Serving;
 use super::wishes::Wish;
 use crate::media::video::Video;
 use crate::swarm::channel::Channel;
@@ -20,9 +23,6 @@ const SILENCE: Span = Span::from_millis(30_000);
 /// How often receivers are told of new blocks.
 const NEWS_GAP: Span = Span::from_millis(1000);
 const NEWS_PER_MESSAGE: usize = 4096;
-/// A newcomer has to be this much more urgent than the holder that it evicts, in milliseconds.
-/// Without it, two stalled viewers would take a slot from each other for ever.
-const EVICTION_MARGIN: u32 = 1000;
 /// A chunk is taken to be on its way for this long.
 const ON_THE_WAY: Span = Span::from_millis(3000);
 
@@ -39,8 +39,13 @@ pub(super) enum Standing {
 pub(super) struct Receiver {
     pub channel: Channel,
     pub standing: Standing,
+    ip: IpAddr,
+    /// Where it listens, or 0, and its upload, if it has introduced itself.
+    pub port: u16,
+    pub upload: Option<u64>,
     /// How far its buffer reaches, in milliseconds.
     pub lead: u32,
+    pub came: Time,
     pub heard: Time,
     pub wishes: Vec<Wish>,
     /// The blocks sent last. A second request may cross one on its way.
@@ -48,10 +53,45 @@ pub(super) struct Receiver {
     /// Its connection takes nothing until it is writable again.
     pub is_blocked: bool,
     pub last_chunk: Option<(Time, BlockHeader)>,
+    /// Bytes of blocks. A design may let them fade.
+    pub given: f64,
+    /// Its requests are declined.
+    pub is_choked: bool,
+    /// When it last asked for a block, or was unchoked.
+    pub busy_at: Time,
+    /// The piece after the last whose seal it was sent.
+    pub recalled: usize,
+    /// The design has seen it.
+    pub is_known: bool,
     votes: Vec<(u32, f32)>,
 }
 
 impl Receiver {
+    /// Where it listens.
+    pub fn address(&self) -> Option<SocketAddr> {
+        (self.port != 0).then(|| SocketAddr::new(self.ip.to_canonical(), self.port))
+    }
+
+    /// Blocks that have begun are finished.
+    pub fn choke(&mut self, now: Time, is_choked: bool, net: &mut dyn Net) {
+        if std::mem::replace(&mut self.is_choked, is_choked) != is_choked {
+            self.busy_at = now;
+            self.say(now, &Message::Choke(is_choked), net);
+            // A peer that knows nothing of choking has to be told of each.
+            for wish in
+                Vec::from_iter(self.wishes.extract_if(.., |wish| is_choked && wish.sent == 0))
+            {
+                self.say(now, &Message::Decline { block: wish.block }, net);
+            }
+        }
+    }
+
+    fn announce(&mut self, now: Time, blocks: &[u32], net: &mut dyn Net) {
+        for blocks in blocks.chunks(NEWS_PER_MESSAGE) {
+            self.say(now, &Message::Have { blocks: blocks.to_vec() }, net);
+        }
+    }
+
     pub fn say(&mut self, now: Time, message: &Message, net: &mut dyn Net) {
         let ahead = self.last_chunk.filter(|(sent, _)| now - *sent < ON_THE_WAY);
         self.channel.say_as(message, ahead.map(|(_, header)| header), net);
@@ -98,7 +138,7 @@ impl Receivers {
         self.all.values().filter(|receiver| receiver.standing == Standing::Holder).count()
     }
 
-    pub fn accept(&mut self, now: Time, link: Link, net: &mut dyn Net) {
+    pub fn accept(&mut self, now: Time, (link, ip): (Link, IpAddr), net: &mut dyn Net) {
         if self.all.len() - self.holders() >= MAX_OTHERS {
             let others = self.all.iter().filter(|(_, other)| other.standing != Standing::Holder);
             let idlest =
@@ -108,12 +148,21 @@ impl Receivers {
         let receiver = Receiver {
             channel: Channel::new(link),
             standing: Standing::New,
+            ip,
+            port: 0,
+            upload: None,
             lead: 0,
+            came: now,
             heard: now,
             wishes: Vec::new(),
             served: VecDeque::new(),
             is_blocked: false,
             last_chunk: None,
+            given: 0.0,
+            is_choked: false,
+            busy_at: now,
+            recalled: 0,
+            is_known: false,
             votes: Vec::new(),
         };
         self.all.insert(link, receiver);
@@ -124,21 +173,58 @@ impl Receivers {
         net.close(link);
     }
 
-    /// Whether a newcomer with this lead gets a slot, if need be that of the least urgent holder.
-    pub fn make_room(&mut self, now: Time, lead: u32, net: &mut dyn Net) -> bool {
+    /// Those who hold a slot.
+    pub fn holding(&mut self) -> impl Iterator<Item = &mut Receiver> {
+        self.all.values_mut().filter(|receiver| receiver.standing == Standing::Holder)
+    }
+
+    /// Whether a newcomer gets a slot, if need be that of the holder with the least claim to one.
+    fn make_room(
+        &mut self,
+        now: Time,
+        link: Link,
+        serving: &dyn Serving,
+        net: &mut dyn Net,
+    ) -> bool {
         if self.holders() < self.slots {
             return true;
         }
-        let holders = self.all.values_mut().filter(|other| other.standing == Standing::Holder);
-        let is_less_urgent =
-            |other: &&mut Receiver| other.lead.saturating_sub(lead) >= EVICTION_MARGIN;
-        let Some(holder) = holders.filter(is_less_urgent).max_by_key(|other| other.lead) else {
+        let holders = self.all.iter().filter(|(_, other)| other.standing == Standing::Holder);
+        let sparest = holders.max_by_key(|(_, holder)| serving.spareness(holder));
+        let evicted = sparest.filter(|(_, holder)| {
+            self.all.get(&link).is_some_and(|own| serving.evicts(now, own, holder))
+        });
+        let Some(holder) = evicted.map(|(&own, _)| own).and_then(|own| self.all.get_mut(&own))
+        else {
             return false;
         };
         holder.standing = Standing::Leaving;
         holder.wishes.retain(|wish| wish.sent > 0);
         holder.say(now, &Message::Refusal, net);
         true
+    }
+
+    /// Answers a request for a slot.
+    pub fn greet(
+        &mut self,
+        now: Time,
+        link: Link,
+        (serving, upload): (&dyn Serving, Option<u64>),
+        Holdings { video, have, .. }: &Holdings,
+        net: &mut dyn Net,
+    ) {
+        let has_slot = self.make_room(now, link, serving, net);
+        let Some(receiver) = self.all.get_mut(&link) else { return };
+        receiver.standing = if has_slot { Standing::Holder } else { Standing::Leaving };
+        if !has_slot {
+            receiver.say(now, &Message::Refusal, net);
+        } else if video.is_live() {
+            // A map would have to begin at block 0.
+            receiver.say(now, &Message::Welcome { upload, map: Vec::new() }, net);
+            receiver.announce(now, &Vec::from_iter(have.iter()), net);
+        } else {
+            receiver.say(now, &Message::Welcome { upload, map: have.to_bytes() }, net);
+        }
     }
 
     /// Closes those that are done or silent, passes on the `news`, and counts the votes.
@@ -152,9 +238,7 @@ impl Receivers {
         self.next_news = now + NEWS_GAP;
         self.votes.clear();
         for holder in self.all.values_mut().filter(|other| other.standing == Standing::Holder) {
-            for blocks in news.chunks(NEWS_PER_MESSAGE) {
-                holder.say(now, &Message::Have { blocks: blocks.to_vec() }, net);
-            }
+            holder.announce(now, news, net);
             for &(block, vote) in &holder.votes {
                 *self.votes.entry(block).or_default() += vote;
             }

@@ -2,8 +2,12 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
+use std::ops::Range;
 
+use super::requests::Requests;
 use super::sender::{FIRST_RANK, Sender};
+use crate::media::video::seal::MAX_KEPT_BLOCKS;
+use crate::media::video::{Video, Window};
 use crate::swarm::Net;
 use crate::swarm::channel::Channel;
 use crate::units::{Span, Time};
@@ -35,17 +39,34 @@ struct Record {
 pub(super) struct Roster {
     pub senders: Vec<Sender>,
     /// How many of them have each block.
-    pub replicas: Vec<u16>,
-    limit: usize,
+    pub replicas: Window<u16>,
+    pub limit: usize,
     /// The best first.
     candidates: VecDeque<Contact>,
     records: BTreeMap<SocketAddr, Record>,
 }
 
 impl Roster {
-    pub fn new(limit: usize, blocks: u32) -> Self {
-        let (senders, candidates, records) = Default::default();
-        Self { senders, replicas: vec![0; blocks as usize], limit, candidates, records }
+    pub fn new(limit: usize, blocks: Range<u32>) -> Self {
+        let (senders, replicas, candidates, records) = Default::default();
+        let mut roster = Self { senders, replicas, limit, candidates, records };
+        roster.slide(blocks);
+        roster
+    }
+
+    /// Follows the window of a live stream.
+    pub fn slide(&mut self, blocks: Range<u32>) {
+        self.replicas.slide(blocks.start as usize..blocks.end as usize, 0);
+        for at in 0..self.senders.len() {
+            let sender = &mut self.senders[at];
+            sender.map.iter_mut().for_each(|map| map.slide(blocks.clone()));
+            sender.pending.retain(|pending| pending.block >= blocks.start);
+            std::mem::take(&mut sender.unknown).into_iter().for_each(|block| self.learn(at, block));
+        }
+    }
+
+    pub fn find(&self, address: SocketAddr) -> Option<usize> {
+        self.senders.iter().position(|sender| sender.contact.address == address)
     }
 
     /// One that has fallen silent does not count.
@@ -79,30 +100,59 @@ impl Roster {
     }
 
     /// Greets candidates until there are enough senders.
-    pub fn fill(&mut self, now: Time, hello: impl Fn() -> Message, net: &mut dyn Net) {
+    pub fn fill(&mut self, now: Time, greeting: impl Fn() -> Vec<Message>, net: &mut dyn Net) {
         while self.is_short()
             && let Some(at) = self.candidates.iter().position(|c| !self.is_barred(now, &c.address))
             && let Some(contact) = self.candidates.remove(at)
         {
-            if self.senders.iter().all(|sender| sender.contact.address != contact.address) {
-                let rank = self.records.remove(&contact.address).map_or(0, |record| record.rank);
-                let mut channel = Channel::new(net.connect(contact.address));
-                channel.say(&hello(), net);
-                let rank = if rank == 0 { FIRST_RANK } else { rank };
-                self.senders.push(Sender::new(now, channel, contact, rank));
-            }
+            self.greet(now, contact, &greeting(), net);
+        }
+    }
+
+    /// Makes a peer a sender, unless it is one or is being left alone.
+    pub fn greet(&mut self, now: Time, contact: Contact, greeting: &[Message], net: &mut dyn Net) {
+        if self.find(contact.address).is_none() && !self.is_barred(now, &contact.address) {
+            let rank = self.records.remove(&contact.address).map_or(0, |record| record.rank);
+            let mut channel = Channel::new(net.connect(contact.address));
+            greeting.iter().for_each(|message| channel.say(message, net));
+            let rank = if rank == 0 { FIRST_RANK } else { rank };
+            self.senders.push(Sender::new(now, channel, contact, rank));
         }
     }
 
     /// Notes that a sender has a block.
     pub fn learn(&mut self, at: usize, block: u32) {
-        if self.senders[at].map.as_mut().is_some_and(|map| map.insert(block)) {
+        let sender = &mut self.senders[at];
+        let Some(map) = &mut sender.map else { return };
+        if map.insert(block) {
             self.replicas[block as usize] += 1;
+        } else if block as usize >= self.replicas.end() && sender.unknown.len() < MAX_KEPT_BLOCKS {
+            sender.unknown.push(block);
         }
     }
 
-    /// Closes the connection to a sender, and gives that back with what it still owed.
-    pub fn part(&mut self, now: Time, at: usize, why: Parting, net: &mut dyn Net) -> Sender {
+    /// Has a block asked for again, unless another sender owes it too.
+    pub fn release(&self, block: u32, requests: &mut Requests, video: &Video) {
+        if !self.senders.iter().any(|sender| sender.owes(block)) {
+            requests.release(block, video);
+        }
+    }
+
+    /// Lets a sender go. What it still owed can be asked of others.
+    pub fn dismiss(
+        &mut self,
+        now: Time,
+        (at, why): (usize, Parting),
+        requests: &mut Requests,
+        video: &Video,
+        net: &mut dyn Net,
+    ) {
+        for pending in self.part(now, at, why, net).pending {
+            self.release(pending.block, requests, video);
+        }
+    }
+
+    fn part(&mut self, now: Time, at: usize, why: Parting, net: &mut dyn Net) -> Sender {
         let mut sender = self.senders.remove(at);
         net.close(sender.channel.link);
         sender

@@ -20,6 +20,9 @@ const STATED_SECONDS: f64 = 0.3;
 /// the measured speed, and at the stated one.
 const LOAD_SECONDS: (f64, f64) = (2.0, 0.8);
 
+/// Memory is set aside for no more than this of a block that has yet to come.
+const RESERVED: f64 = 65_536.0;
+
 pub(super) struct Pending {
     pub block: u32,
     pub len: u32,
@@ -39,7 +42,15 @@ pub(super) struct Sender {
     pub contact: Contact,
     /// Known once it has given a slot.
     pub map: Option<BlockMap>,
+    /// Blocks that it has announced of a live stream's pieces that are not known yet.
+    pub unknown: Vec<u32>,
+    pub owes_seals: bool,
+    /// When it was last asked for seals, or may be again.
+    pub recall_turn: Time,
     pub rank: u8,
+    /// What its blocks were worth to the design.
+    pub merit: f64,
+    pub greeted: Time,
     pub pending: Vec<Pending>,
     /// When it was greeted, last sent video, or began to owe some.
     pub progressed: Time,
@@ -47,6 +58,7 @@ pub(super) struct Sender {
     pub rests_until: Time,
     /// It has taken the slot back, and only ends what it has begun.
     pub is_leaving: bool,
+    pub is_choking: bool,
     stated_speed: f64,
     /// What it has sent and the seconds that it took, the older the less they count.
     measured: (f64, f64),
@@ -58,11 +70,17 @@ impl Sender {
             channel,
             contact,
             map: None,
+            unknown: Vec::new(),
+            owes_seals: false,
+            recall_turn: now,
             rank,
+            merit: 0.0,
+            greeted: now,
             pending: Vec::new(),
             progressed: now,
             rests_until: now,
             is_leaving: false,
+            is_choking: false,
             stated_speed: USUAL_SPEED,
             measured: (0.0, 0.0),
         }
@@ -77,7 +95,16 @@ impl Sender {
     }
 
     pub fn is_open(&self, now: Time) -> bool {
-        self.map.is_some() && !self.is_leaving && now >= self.rests_until
+        self.map.is_some() && !self.is_leaving && !self.is_choking && now >= self.rests_until
+    }
+
+    pub fn owes(&self, block: u32) -> bool {
+        self.pending.iter().any(|pending| pending.block == block)
+    }
+
+    /// Seconds until it has sent all that it owes.
+    pub fn backlog(&self, now: Time) -> f64 {
+        self.pending.iter().map(Pending::left).sum::<f64>() / self.speed(now)
     }
 
     /// It shares its upload with others, so half is expected.
@@ -164,7 +191,7 @@ impl Sender {
         if header.offset as usize != pending.bytes.len() {
             return Ok(None);
         }
-        pending.bytes.reserve_exact(pending.left() as usize);
+        pending.bytes.reserve(pending.left().min(RESERVED) as usize);
         pending.bytes.extend_from_slice(bytes);
         self.count(now, bytes.len());
         Ok((self.pending[at].left() == 0.0).then(|| self.pending.remove(at)))

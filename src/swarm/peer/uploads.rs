@@ -4,14 +4,17 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::Holdings;
 use super::receivers::{Receivers, Standing};
+use super::seals;
+use super::serving::{self, Serving};
 use super::wishes::{MAX_WISHES, REPEAT_DELAY, Wish};
+use crate::media::video::Video;
 use crate::swarm::channel::Broken;
 use crate::swarm::{Event, Link, Net};
 use crate::units::{Rate, Span, Time};
 use crate::wire::swarm::{Message, Request};
 
 /// The share of the upload that blocks get. Headers, acknowledgements and messages take the rest.
-const PAYLOAD_SHARE: f64 = 0.92;
+pub(crate) const PAYLOAD_SHARE: f64 = 0.92;
 /// A turn is two full segments, or this much time if that is more.
 const LEAST_TURN: usize = 2 * 1460;
 const TURN: Span = Span::from_millis(4);
@@ -24,10 +27,13 @@ pub(super) struct Uploads {
     /// Bytes of blocks a second.
     rate: f64,
     is_server: bool,
+    serving: &'static dyn Serving,
+    /// The first block that a live stream has not left behind.
+    first: u32,
     /// The connections in the middle of a chunk that take bytes. Another begins only when there is
     /// none, so that the most urgent receiver gets all the upload that it can take.
     sending: VecDeque<Link>,
-    /// When a server last began to send each block.
+    /// When a server, or a live peer, last began to send each block.
     begun: BTreeMap<u32, Time>,
     next_turn: Time,
     /// There may be something to send.
@@ -35,7 +41,12 @@ pub(super) struct Uploads {
 }
 
 impl Uploads {
-    pub fn new(upload: Option<Rate>, slots: usize, is_server: bool) -> Self {
+    pub fn new(
+        upload: Option<Rate>,
+        slots: usize,
+        is_server: bool,
+        serving: &'static dyn Serving,
+    ) -> Self {
         let rate = upload.map_or(f64::INFINITY, |rate| rate.bytes_per_nano() * 1e9 * PAYLOAD_SHARE);
         let (sending, begun, next_turn, has_work) = Default::default();
         Self {
@@ -43,10 +54,24 @@ impl Uploads {
             upload,
             rate,
             is_server,
+            serving,
+            first: 0,
             sending,
             begun,
             next_turn,
             has_work,
+        }
+    }
+
+    /// Forgets the blocks that a live stream has left behind.
+    pub fn follow(&mut self, video: &Video) {
+        let first = video.block_range().start;
+        if std::mem::replace(&mut self.first, first) != first {
+            self.begun = self.begun.split_off(&first);
+            self.receivers
+                .all
+                .values_mut()
+                .for_each(|own| own.wishes.retain(|wish| wish.block >= first));
         }
     }
 
@@ -59,7 +84,7 @@ impl Uploads {
         net: &mut dyn Net,
     ) -> bool {
         match event {
-            Event::Accepted(link, _) => self.receivers.accept(now, link, net),
+            Event::Accepted(link, from) => self.receivers.accept(now, (link, from.ip()), net),
             Event::Data(link, input) => {
                 if self.hear(now, link, input, holdings, net).is_err() {
                     self.receivers.close(link, net);
@@ -96,17 +121,18 @@ impl Uploads {
             match (receiver.standing, message) {
                 _ if receiver.channel.is_clogged() => return Err(Broken),
                 (Standing::New, Message::Hello { video, lead }) if video == holdings.video.id => {
-                    let has_slot = self.receivers.make_room(now, lead, net);
-                    let receiver = self.receivers.all.get_mut(&link).ok_or(Broken)?;
+                    receiver.lead = lead;
                     let upload = self.upload.map(Rate::bits_per_second);
-                    let (standing, answer) = match has_slot {
-                        true => (
-                            Standing::Holder,
-                            Message::Welcome { upload, map: holdings.have.to_bytes() },
-                        ),
-                        false => (Standing::Leaving, Message::Refusal),
-                    };
-                    (receiver.standing, receiver.lead) = (standing, lead);
+                    self.receivers.greet(now, link, (self.serving, upload), holdings, net);
+                }
+                (Standing::New, Message::Introduce { port, upload }) => {
+                    (receiver.port, receiver.upload) = (port, upload)
+                }
+                (Standing::Holder, Message::Recall { from }) => {
+                    // No seal goes out twice, so asking again gets nobody more than the stream.
+                    let answer;
+                    (answer, receiver.recalled) =
+                        seals::answer(&holdings.video, receiver.recalled.max(from as usize));
                     receiver.say(now, &answer, net);
                 }
                 (Standing::New, Message::Describe { video }) if video == holdings.video.id => {
@@ -144,7 +170,12 @@ impl Uploads {
             holdings.have.has(request.block).then(|| Wish::new(now, request, &holdings.video));
         let is_hopeless = wish.is_some_and(|wish| self.is_hopeless(now, &wish));
         let receiver = self.receivers.all.get_mut(&link).ok_or(Broken)?;
+        if request.block < self.first {
+            receiver.say(now, &Message::Decline { block: request.block }, net);
+            return Ok(());
+        }
         let (mut wish, has_room) = (wish.ok_or(Broken)?, receiver.wishes.len() < MAX_WISHES);
+        receiver.busy_at = now;
         wish.is_repeat = self.begun.get(&wish.block).is_some_and(|&at| now - at < REPEAT_DELAY);
         receiver.lead = request.lead;
         if receiver.served.contains(&wish.block) {
@@ -153,7 +184,7 @@ impl Uploads {
         if let Some(earlier) = receiver.wishes.iter_mut().find(|other| other.block == wish.block) {
             let Wish { sent, left, is_repeat, .. } = std::mem::replace(earlier, wish);
             (earlier.sent, earlier.left, earlier.is_repeat) = (sent, left, is_repeat);
-        } else if has_room && !is_hopeless {
+        } else if has_room && !is_hopeless && !receiver.is_choked {
             receiver.wishes.push(wish);
         } else {
             receiver.say(now, &Message::Decline { block: wish.block }, net);
@@ -165,7 +196,7 @@ impl Uploads {
     /// Whether the chunks that have begun, and the urgent blocks that are due before it, would make
     /// it late. A server is the last resort, so it tries anyway.
     fn is_hopeless(&self, now: Time, wish: &Wish) -> bool {
-        if self.is_server || !wish.is_urgent() {
+        if self.is_server || !wish.is_urgent() || !self.serving.foresees() {
             return false;
         }
         let all = self.receivers.all.values().flat_map(|receiver| &receiver.wishes);
@@ -208,20 +239,25 @@ impl Uploads {
         net: &mut dyn Net,
     ) -> Option<Link> {
         let is_urgent_turn = holdings.random.f32() < bias;
+        let (serving, expires) = (self.serving, holdings.video.is_live());
         loop {
             let free = self.receivers.all.values_mut();
             let free =
                 free.filter(|receiver| !receiver.is_blocked && receiver.channel.chunk_left() == 0);
             let with_best = free.filter_map(|receiver| {
-                let order = |wish: &Wish| (!wish.is_urgent(), wish.order());
-                // Whichever queue has the turn, no receiver wants its own urgent blocks to wait.
-                let at =
-                    (0..receiver.wishes.len()).min_by_key(|&at| order(&receiver.wishes[at]))?;
+                if expires {
+                    receiver.wishes.retain(|wish| wish.due > now);
+                    receiver
+                        .wishes
+                        .iter_mut()
+                        .for_each(|wish| wish.is_repeat &= serving::is_fresh(now, wish));
+                }
+                let at = (0..receiver.wishes.len())
+                    .min_by_key(|&at| serving.within(&receiver.wishes[at]))?;
                 Some((receiver.wishes[at], at, receiver))
             });
-            let best = with_best.min_by_key(|(wish, ..)| {
-                (wish.is_urgent() != is_urgent_turn, wish.order_among_receivers())
-            });
+            let best = with_best
+                .min_by_key(|(wish, _, receiver)| serving.among(wish, receiver, is_urgent_turn));
             let (wish, at, receiver) = best?;
             let link = receiver.channel.link;
             receiver.is_blocked = !receiver.channel.is_flushed() || !net.is_ready(link);
@@ -233,7 +269,8 @@ impl Uploads {
             receiver
                 .channel
                 .load(&header, |out| holdings.store.read(block, wish.sent..wish.sent + len, out));
-            receiver.last_chunk = Some((now, header));
+            (receiver.last_chunk, receiver.given) =
+                (Some((now, header)), receiver.given + f64::from(len));
             (receiver.wishes[at].sent, receiver.wishes[at].left) =
                 (wish.sent + len, wish.left - len);
             if wish.left == len {
@@ -242,7 +279,7 @@ impl Uploads {
                 receiver.served.truncate(MAX_WISHES);
             }
             holdings.counts.bytes_sent += u64::from(len);
-            if self.is_server && wish.sent == 0 {
+            if (self.is_server || expires) && wish.sent == 0 {
                 self.note_begun(now, wish.block);
             }
             return Some(link);

@@ -1,6 +1,4 @@
-//! The requests that wait at a sender, and their order (Abboud 2012, section 4.2.3).
-
-use std::cmp::Reverse;
+//! The requests that wait at a sender.
 
 use crate::media::video::Video;
 use crate::swarm::millis;
@@ -18,11 +16,11 @@ pub(super) const REPEAT_DELAY: Span = Span::from_millis(4000);
 pub(super) struct Wish {
     pub block: u32,
     pub due: Time,
-    asked: Time,
-    priorities: (u16, u16),
-    /// Only a prefetched block has one.
-    score: Option<f32>,
-    /// A server has just given the block to another viewer, who can pass it on.
+    pub asked: Time,
+    pub priorities: (u16, u16),
+    /// Only a block that is prefetched, or beyond a peer's entitlement, has one.
+    pub score: Option<f32>,
+    /// A server, or a live peer, has just given the block to another viewer, who can pass it on.
     pub is_repeat: bool,
     pub sent: u32,
     pub left: u32,
@@ -40,36 +38,19 @@ impl Wish {
         self.score.is_none()
     }
 
-    /// The least goes first: of urgent blocks the earliest deadline and then the lowest layer; of
-    /// prefetched ones one that has begun, and then the highest score.
-    pub fn order(&self) -> impl Ord + use<> {
-        self.order_if_due(self.due)
-    }
-
-    /// The same, against the wishes of other receivers.
-    pub fn order_among_receivers(&self) -> impl Ord + use<> {
-        self.order_if_due(if self.is_repeat { self.due + REPEAT_DELAY } else { self.due })
-    }
-
-    fn order_if_due(&self, due: Time) -> impl Ord + use<> {
-        match self.score {
-            // Requests for one piece differ by the time that they took to come.
-            None => (due.nanos() / 250_000_000, Reverse(self.priorities.1.into()), self.asked),
-            Some(score) => {
-                (u64::from(self.sent == 0), Reverse(score.max(0.0).to_bits()), self.asked)
-            }
-        }
-    }
-
-    /// The header of the next chunk. P_T has risen while the request waited.
-    pub fn header(&self, now: Time, video: &Video) -> BlockHeader {
-        let (temporal, quality_priority) = self.priorities;
+    /// P_T, which has risen while the request waited.
+    pub fn temporal_priority(&self, now: Time) -> u16 {
         let left = (self.due - now).seconds() / (self.due - self.asked).seconds().max(1e-3);
+        u16::MAX - (f64::from(u16::MAX - self.priorities.0) * left) as u16
+    }
+
+    /// The header of the next chunk.
+    pub fn header(&self, now: Time, video: &Video) -> BlockHeader {
         BlockHeader {
             // 0 would say that there is no deadline.
             due_ms: millis(self.due - now).clamp(1, u16::MAX.into()) as u16,
-            temporal_priority: u16::MAX - (f64::from(u16::MAX - temporal) * left) as u16,
-            quality_priority,
+            temporal_priority: self.temporal_priority(now),
+            quality_priority: self.priorities.1,
             offset: self.sent,
             ..video.header(self.block)
         }

@@ -13,7 +13,7 @@ const STRICT: &str = "late-layers = 'wait'\nadaptation = 'initial'\nprefetch = '
 fn result(viewer: &Shared<Peer>) -> (usize, f64) {
     let viewer = viewer.borrow();
     let session = &viewer.player().unwrap().session;
-    let top = session.played.iter().filter(|piece| piece.1 == Layer::new(2, 3, 0)).count();
+    let top = session.played.iter().filter(|piece| piece.layer == Layer::new(2, 3, 0)).count();
     (top, session.tally(&abboud(), at(0.0)..at(1000.0)).stall_seconds)
 }
 
@@ -52,7 +52,7 @@ fn a_sender_keeps_within_its_upload_and_its_viewer_adapts_to_that() {
     assert!((1_600_000..2_000_000).contains(&server.borrow().counts().bytes_sent));
     rig.run_until(90.0);
     let session = viewer.borrow().player().unwrap().session.clone();
-    let rates = session.played.iter().map(|piece| abboud().rung_within(piece.1).rate);
+    let rates = session.played.iter().map(|piece| abboud().rung_within(piece.layer).rate);
     assert!((150e3..400e3).contains(&(rates.sum::<f64>() / 30.0)));
     assert!(session.ended.is_some() && session.stalls.is_empty());
 }

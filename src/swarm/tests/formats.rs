@@ -1,4 +1,4 @@
-//! The manifest and the id. What version 1 has stored must open for ever.
+//! The manifest and the id. What a version has stored must open for ever.
 
 use super::*;
 use crate::media::manifest::{self, Manifest};
@@ -41,7 +41,7 @@ fn a_manifest_keeps_all_of_a_description_and_its_rates_are_those_of_table_4() {
 #[test]
 fn a_wrong_manifest_is_refused_with_its_line_and_cause() {
     for (right, wrong, error) in [
-        ("version = 1", "version = 2", "line 1: this layergate reads version 1"),
+        ("version = 1", "version = 3", "line 1: this layergate reads version 1 to 2"),
         ("blocks.bin", "../secret", "line 2: data must name a file in"),
         ("blocks.bin", "/etc/passwd", "line 2: data must name a file in"),
         ("blocks.bin", "a/../../b", "line 2: data must name a file in"),
@@ -69,5 +69,58 @@ fn a_description_that_no_manifest_could_give_is_refused() {
         let mut changed = encoded.clone();
         changed.splice(place, bytes.iter().copied());
         assert!(Video::decode(&changed).is_err(), "{bytes:?}");
+    }
+}
+
+const VERSION_2: &str = r#"version = 2
+data = "blocks.bin"
+tracks = "views"
+whole-layers = true
+
+[[layer]]
+track = 0
+indices = [0, 0, 0]
+width = 1
+height = 2
+rating = 0.0
+psnr = 32.5
+
+[[layer]]
+track = 1
+indices = [0, 0, 0]
+width = 1
+height = 2
+rating = 0.0
+
+[[piece]]
+seconds = 2.0
+bytes = [70000, 0]
+sha256 = [
+  "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad",
+]
+"#;
+
+#[test]
+fn the_id_of_a_version_2_manifest_is_the_hash_of_the_documented_bytes() {
+    let video = Manifest::parse(VERSION_2).unwrap().video;
+    let layers = [2, 0, 0, 0, 1, 2, 0, 0, 0, 0, 1, 2, 0];
+    let pieces = [1, 0x80, 0x89, 0x7a, 0, 2, 0xf0, 0xa2, 4, 0];
+    let layout = [2, 1, 2, 0, 1, 2, 0xb2, 0x19, 0, 0];
+    let bytes = [&[2][..], &layers, &pieces, &[1], &Digest::of(b"abc").0, &layout].concat();
+    assert_eq!(video.id.0, Digest::of(&bytes));
+    assert_eq!(manifest::to_text(&Description::decode(&bytes).unwrap()), VERSION_2);
+}
+
+#[test]
+fn tracks_that_cannot_be_played_are_refused_with_the_cause() {
+    for (right, wrong, error) in [
+        ("track = 1", "track = 2", "line 14: list the tracks in rising order"),
+        ("\"views\"", "\"renditions\"", "line 14: rendition n is track n"),
+        ("tracks = \"views\"", "", "a video has one track, or else several"),
+        ("32.5", "0.5", "line 12: a PSNR lies"),
+        ("seconds", "continues = true\nseconds", "line 21: with several tracks, each piece begins"),
+    ] {
+        let found = Manifest::parse(&VERSION_2.replace(right, wrong)).err().unwrap().to_string();
+        assert!(found.starts_with(error), "{found}");
     }
 }

@@ -2,13 +2,17 @@
 
 mod faults;
 mod formats;
+mod gurler;
+mod live;
 mod protocol;
 mod rig;
 
 use super::settings::Settings;
-use crate::media::video::{BLOCK, Description, LayerEntry, PieceEntry, Video};
+use crate::media::video::{Description, LayerEntry, PieceEntry, Video};
 use crate::units::{Span, Time};
 use crate::wire::swarm::{Digest, Report, Role};
+
+const BLOCK: u32 = 64 << 10;
 
 pub fn at(seconds: f64) -> Time {
     Time::default() + Span::from_seconds(seconds)
@@ -40,6 +44,7 @@ fn description() -> Description {
         layers: (0..12).map(layer).collect(),
         pieces: vec![PieceEntry { micros: 2_000_000, continues: false, bytes: bytes.into() }; 30],
         hashes: blocks.filter(|&len| len > 0).map(hash).collect(),
+        ..Description::default()
     }
 }
 

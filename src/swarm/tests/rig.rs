@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{abboud, at, content, settings};
-use crate::media::video::Block;
+use crate::media::video::{Block, Video};
 use crate::swarm::channel::{Channel, Incoming};
 use crate::swarm::peer::{Peer, Setup, Store};
 use crate::swarm::settings::Device;
@@ -15,7 +16,7 @@ use crate::swarm::tracker::Tracker;
 use crate::swarm::{Event, Link, Net, Node};
 use crate::units::{Span, Time};
 use crate::wire::block::BlockHeader;
-use crate::wire::swarm::{Message, Request};
+use crate::wire::swarm::{Message, Request, Role};
 
 const DELAY: Span = Span::from_millis(10);
 pub type Shared<T> = Rc<RefCell<T>>;
@@ -27,16 +28,30 @@ pub fn address(node: usize) -> SocketAddr {
 /// It reads the video's true bytes, or wrong ones. It takes only true ones.
 struct Content {
     is_honest: bool,
+    is_live: bool,
+}
+
+/// Where a block of a live stream counts as lying in the row, which each peer begins elsewhere.
+pub fn live_place(piece: u32, rung: u8) -> u64 {
+    u64::from(piece) * 10 + u64::from(rung)
+}
+
+impl Content {
+    fn place(&self, block: &Block) -> u64 {
+        if self.is_live { live_place(block.piece, block.rung) } else { block.at }
+    }
 }
 
 impl Store for Content {
     fn read(&mut self, block: &Block, range: Range<u32>, out: &mut Vec<u8>) {
         let shift = u64::from(!self.is_honest);
-        out.extend(range.map(|offset| content(block.at + u64::from(offset) + shift)));
+        out.extend(range.map(|offset| content(self.place(block) + u64::from(offset) + shift)));
     }
 
     fn write(&mut self, block: &Block, bytes: &[u8]) {
-        assert!(bytes.iter().copied().eq((block.at..).take(block.len as usize).map(content)));
+        assert!(
+            bytes.iter().copied().eq((self.place(block)..).take(block.len as usize).map(content))
+        );
     }
 }
 
@@ -118,13 +133,15 @@ impl Node for Puppet {
 
 pub struct Rig {
     pub nodes: Vec<Option<Shared<dyn Node>>>,
+    /// That of the peers to come.
+    pub video: Arc<Video>,
     wires: Wires,
 }
 
 impl Rig {
     /// Node 0 is the tracker.
     pub fn new() -> Self {
-        let mut rig = Self { nodes: Vec::new(), wires: Wires::default() };
+        let mut rig = Self { nodes: Vec::new(), video: abboud().into(), wires: Wires::default() };
         rig.add(Tracker::new(1));
         rig
     }
@@ -137,15 +154,19 @@ impl Rig {
 
     fn peer(&mut self, keys: &str, upload: &str, is_server: bool, is_honest: bool) -> Shared<Peer> {
         let setup = Setup {
-            video: abboud().into(),
+            video: self.video.clone(),
             settings: &settings(keys),
             device: Device { upload: upload.parse().ok(), ..Device::default() },
-            is_server,
+            role: if is_server { Role::Server } else { Role::Viewer },
             tracker: address(0),
             port: 1,
             seed: self.nodes.len() as u64,
         };
-        self.add(Peer::new(self.wires.now, setup, Box::new(Content { is_honest })))
+        self.add(Peer::new(
+            self.wires.now,
+            setup,
+            Box::new(Content { is_honest, is_live: self.video.is_live() }),
+        ))
     }
 
     pub fn server(&mut self, keys: &str, upload: &str) -> Shared<Peer> {

@@ -243,13 +243,7 @@ impl Path {
             ("The link's rate, Mbit/s", mega(&self.capacity)),
         ];
         Outcome {
-            metrics: metrics
-                .map(|(name, meaning, value)| Metric {
-                    name: name.into(),
-                    meaning: meaning.into(),
-                    value,
-                })
-                .into(),
+            metrics: metrics.map(|(name, meaning, value)| Metric::new(name, meaning, value)).into(),
             curves: curves
                 .map(|(meaning, values)| Curve { meaning: meaning.into(), step: SECOND, values })
                 .into(),

@@ -7,12 +7,12 @@ use anyhow::Result;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{Buffer, Dumbbell, Flow, Plan, Program, Side, Tcp, metric, network, played, video};
+use super::{Buffer, Dumbbell, Flow, Plan, Program, Side, Tcp, network, played, video};
 use crate::edge::fetch::catalog::{Catalog, Part, Place, Segment};
 use crate::edge::fetch::settings::Settings;
 use crate::edge::fetch::{Event, Fetcher, MAX_PART, Reply, Request};
 use crate::files::FileError;
-use crate::testbed::experiment::{Experiment, Outcome, Source, at, seconds, within};
+use crate::testbed::experiment::{Experiment, Metric, Outcome, Source, at, seconds, within};
 use crate::units::{Rate, Span, Time};
 
 const REQUEST: usize = 160;
@@ -217,22 +217,22 @@ impl Program for Session<'_> {
             self.played.last().map_or(f64::NAN, |(at, _)| (end - (*at + length)).seconds());
         let mut outcome = played(&pieces);
         outcome.metrics.extend([
-            metric(
+            Metric::new(
                 "switches",
                 "Changes of level",
                 steps.clone().filter(|step| *step > 0).count() as f64,
             ),
-            metric(
+            Metric::new(
                 "largest_switch",
                 "The largest of them, in levels",
                 steps.max().unwrap_or(0) as f64,
             ),
-            metric(
+            Metric::new(
                 "stalled",
                 "Time spent waiting for a base layer, s",
                 tally.stalled.seconds() + waiting,
             ),
-            metric(
+            Metric::new(
                 "timeouts",
                 "Requests that were overdue, %",
                 100.0 * tally.timeouts as f64 / tally.requests as f64,

@@ -142,10 +142,6 @@ impl<P: Plan> Experiment for Dumbbell<P> {
     }
 }
 
-fn metric(name: &str, meaning: &str, value: f64) -> Metric {
-    Metric { name: name.into(), meaning: meaning.into(), value }
-}
-
 /// What was played: the length of each piece, and its bits a second.
 fn played(pieces: &[(Span, f64)]) -> Outcome {
     let seconds: f64 = pieces.iter().map(|(length, _)| length.seconds()).sum();
@@ -159,8 +155,8 @@ fn played(pieces: &[(Span, f64)]) -> Outcome {
     }
     Outcome {
         metrics: vec![
-            metric("video_kbit", "The rate of the video that is played, kbit/s", mean / 1e3),
-            metric(
+            Metric::new("video_kbit", "The rate of the video that is played, kbit/s", mean / 1e3),
+            Metric::new(
                 "variation",
                 "Its mean change from one piece to the next, %",
                 100.0 * step / mean,

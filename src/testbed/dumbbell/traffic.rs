@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use anyhow::Result;
 
 use super::network::Network;
-use super::{Buffer, Flow, Packet, Side, Tcp, metric};
-use crate::testbed::experiment::{Curve, Outcome};
+use super::{Buffer, Flow, Packet, Side, Tcp};
+use crate::testbed::experiment::{Curve, Metric, Outcome};
 use crate::testbed::link::Link;
 use crate::units::{Span, Time};
 use crate::wire::frame::ETHERNET_HEADER;
@@ -154,15 +154,19 @@ impl<'a, B> Traffic<'a, B> {
             }
         }
         let mut metrics = vec![
-            metric(
+            Metric::new(
                 "throughput_kbit",
                 "What the video's connections deliver, kbit/s",
                 own * 8e-3 / count,
             ),
-            metric("fair_share", "That over an equal share of the link, %", 100.0 * own / fair),
+            Metric::new(
+                "fair_share",
+                "That over an equal share of the link, %",
+                100.0 * own / fair,
+            ),
         ];
         let fairness =
-            metric("fairness", "That over what one download gets", beside_rivals / rival);
+            Metric::new("fairness", "That over what one download gets", beside_rivals / rival);
         metrics.extend((!downloads.is_empty()).then_some(fairness));
         let values = self.seconds.iter().map(|[video, _]| *video as f64 * 8e-3).collect();
         Outcome {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use super::video::{self, PREVIEW, Video};
-use super::{Buffer, Dumbbell, Flow, Plan, Program, Side, Tcp, metric, network, played};
+use super::{Buffer, Dumbbell, Flow, Plan, Program, Side, Tcp, network, played};
 use crate::edge::config::Config;
 use crate::edge::fetch::model;
 use crate::edge::tcp::control::{Buffering, Method};
@@ -16,7 +16,7 @@ use crate::edge::tcp::{Form, Pipe, Terms, Wait};
 use crate::edge::{Edge, Nowhere, Track};
 use crate::files::{self, FileError};
 use crate::media::block_stream::BlockStream;
-use crate::testbed::experiment::{Experiment, Outcome, Source, at, seconds, within};
+use crate::testbed::experiment::{Experiment, Metric, Outcome, Source, at, seconds, within};
 use crate::testbed::statistics;
 use crate::units::{Span, Time};
 
@@ -233,12 +233,12 @@ impl Program for Session<'_> {
         let waiting = self.on_the_way.front().filter(|piece| piece.due < end);
         let worst = lateness.clone().chain(waiting.map(|piece| (end - piece.due).seconds()));
         outcome.metrics.extend([
-            metric(
+            Metric::new(
                 "lateness",
                 "From the end of a group's slot to its arrival, s",
                 statistics::mean(lateness).unwrap_or(f64::NAN),
             ),
-            metric("lateness_max", "The most of that, s", worst.fold(f64::NAN, f64::max)),
+            Metric::new("lateness_max", "The most of that, s", worst.fold(f64::NAN, f64::max)),
         ]);
         outcome
     }

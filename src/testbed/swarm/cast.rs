@@ -5,13 +5,17 @@ use std::ops::Range;
 
 use super::{Class, Plan, Spread};
 use crate::media::video::Block;
+use crate::media::video::seal::Signer;
 use crate::swarm::peer::{self, Counts, Peer, Store};
 use crate::swarm::session::Session;
 use crate::units::{Span, Time};
+use crate::wire::swarm::{Digest, Role};
 
 /// 198.18.0.1, in the range that RFC 2544 sets aside for benchmarks.
 const FIRST_ADDRESS: u32 = 0xc612_0001;
 pub(super) const PORT: u16 = 7400;
+/// That of a modelled stream's source.
+pub(super) const SECRET: [u8; 32] = [0; 32];
 
 pub(super) fn address(host: usize) -> SocketAddrV4 {
     SocketAddrV4::new((FIRST_ADDRESS + host as u32).into(), PORT)
@@ -21,7 +25,7 @@ pub(super) fn host_at(address: Ipv4Addr) -> usize {
     address.to_bits().wrapping_sub(FIRST_ADDRESS) as usize
 }
 
-/// A server or a viewer.
+/// A server, a seeder or a viewer.
 pub(super) struct Member<'a> {
     plan: &'a Plan,
     pub class: &'a Class,
@@ -38,6 +42,8 @@ pub(super) struct Record {
     pub kind: usize,
     pub session: Session,
     pub counts: Counts,
+    /// Those at the start of the measured time.
+    pub before: Counts,
     /// When it left, or the run ended.
     pub until: Time,
     pub gave_up: bool,
@@ -61,7 +67,8 @@ pub(super) fn members(plan: &Plan, seed: u64) -> Vec<Member<'_>> {
     let subnets = plan.routers.as_ref().map_or(1, |routers| routers.count);
     let viewers = plan.viewers.iter().enumerate().map(|(kind, class)| (Some(kind), class));
     let mut members = Vec::new();
-    for (kind, class) in [(None, &plan.servers)].into_iter().chain(viewers) {
+    let seeders = plan.seeders.iter().map(|class| (None, class));
+    for (kind, class) in [(None, &plan.servers)].into_iter().chain(viewers).chain(seeders) {
         for nth in 0..class.count {
             let mut place = (nth as f64 + 0.5) / class.count as f64;
             let wave = plan.arrivals.iter().find(|wave| {
@@ -81,9 +88,9 @@ pub(super) fn members(plan: &Plan, seed: u64) -> Vec<Member<'_>> {
                 kind,
                 subnet: plan
                     .server_subnet
-                    .filter(|_| kind.is_none())
+                    .filter(|_| class.role == Role::Server)
                     .unwrap_or(members.len() % subnets),
-                arrives: Time::default() + Span::from_seconds(after),
+                arrives: class.present.start + Span::from_seconds(after),
                 seeds_for: Span::from_seconds(plan.seeding.seconds() * random.f64()),
                 seed: random.u64(..),
             });
@@ -93,36 +100,92 @@ pub(super) fn members(plan: &Plan, seed: u64) -> Vec<Member<'_>> {
 }
 
 impl Member<'_> {
-    pub fn join(&self, now: Time) -> Peer {
+    pub fn join(&self, now: Time) -> Actor<'_> {
         let setup = peer::Setup {
-            video: self.plan.video.clone(),
+            video: self
+                .plan
+                .stream
+                .as_ref()
+                .map_or(&self.plan.video, |stream| &stream.video)
+                .clone(),
             settings: &self.class.settings,
             device: self.class.device,
-            is_server: self.is_server(),
+            role: self.class.role,
             tracker: address(0).into(),
             port: PORT,
             seed: self.seed,
         };
-        Peer::new(now, setup, Box::new(Zeros))
+        Actor { member: self, peer: Peer::new(now, setup, Box::new(Zeros)), looks: 0, before: None }
     }
 
-    pub fn is_server(&self) -> bool {
-        self.kind.is_none()
+    pub fn is_viewer(&self) -> bool {
+        self.kind.is_some()
+    }
+}
+
+/// A member that has come.
+pub(super) struct Actor<'a> {
+    member: &'a Member<'a>,
+    pub peer: Peer,
+    /// How many of its viewpoints have had their time.
+    looks: usize,
+    before: Option<Counts>,
+}
+
+impl Actor<'_> {
+    /// Does what its user would have done by now.
+    pub fn act(&mut self, now: Time) {
+        let Member { plan, class, .. } = self.member;
+        if now >= plan.measured.start && self.before.is_none() {
+            self.before = Some(self.peer.counts());
+        }
+        while let Some(&(_, viewpoint)) =
+            class.viewpoints.get(self.looks).filter(|look| look.0 <= now)
+        {
+            self.peer.look_from(viewpoint);
+            self.looks += 1;
+        }
+        let Some(stream) = plan.stream.as_ref().filter(|_| !self.member.is_viewer()) else {
+            return;
+        };
+        while let video = self.peer.video()
+            && Time::default() + video.duration <= now
+            && let Some(entry) = stream.pieces.get(video.pieces.end())
+        {
+            let hashes = vec![Digest([0; 32]); entry.block_count(&video.layout)];
+            let seal = video.next_seal(
+                entry.clone(),
+                hashes,
+                video.pieces.end() + 1 == stream.pieces.len(),
+            );
+            let signed = Signer::new(&SECRET).sign(video.id, &seal);
+            self.peer.publish(&signed, &[]).expect("the scenario's pieces have been checked");
+        }
     }
 
-    fn gives_up(&self, now: Time, peer: &Peer) -> bool {
-        peer.player().is_some_and(|player| {
-            player.is_buffering() && player.session.delay(now) >= self.plan.patience
+    fn gives_up(&self, now: Time) -> bool {
+        self.peer.player().is_some_and(|player| {
+            player.is_buffering() && player.session.delay(now) >= self.member.plan.patience
         })
     }
 
-    pub fn is_leaving(&self, now: Time, peer: &Peer) -> bool {
-        let ended = peer.player().and_then(|player| player.session.ended);
-        ended.is_some_and(|ended| now >= ended + self.seeds_for) || self.gives_up(now, peer)
+    pub fn is_leaving(&self, now: Time) -> bool {
+        let ended = self.peer.player().and_then(|player| player.session.ended);
+        ended.is_some_and(|ended| now >= ended + self.member.seeds_for)
+            || self.gives_up(now)
+            || now >= self.member.class.present.end
     }
 
-    pub fn record(&self, now: Time, peer: &Peer) -> Option<Record> {
-        let (session, gave_up) = (peer.player()?.session.clone(), self.gives_up(now, peer));
-        Some(Record { kind: self.kind?, session, counts: peer.counts(), until: now, gave_up })
+    pub fn record(&self, now: Time) -> Option<Record> {
+        let (session, gave_up) = (self.peer.player()?.session.clone(), self.gives_up(now));
+        let (kind, counts) = (self.member.kind?, self.peer.counts());
+        Some(Record {
+            kind,
+            session,
+            counts,
+            before: self.before.unwrap_or(counts),
+            until: now,
+            gave_up,
+        })
     }
 }

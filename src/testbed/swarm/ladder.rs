@@ -5,13 +5,17 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::Stream;
+use super::cast::SECRET;
 use super::setup::read_beside;
-use crate::files::FileError;
+use crate::files::{FileError, Named};
 use crate::media::manifest::Manifest;
+use crate::media::video::seal::{MAX_PIECE_BLOCKS, MAX_PIECE_BYTES, Signer};
 use crate::media::video::{
-    Description, LayerEntry, MAX_LAYERS, MAX_PIECES, PieceEntry, Video, WORST,
+    Description, Kind, LayerEntry, Layout, Live, MAX_LAYERS, MAX_PIECES, PieceEntry, Video,
+    of_whole,
 };
-use crate::swarm::settings::{Screen, Share, Wait};
+use crate::swarm::settings::{Count, Screen, Share, Wait};
 use crate::testbed::experiment::{Source, at};
 use crate::units::{Rate, Span};
 
@@ -28,21 +32,93 @@ pub(super) struct VideoSetup {
     /// Of each layer together with those that it needs.
     rates: Option<Vec<Spanned<Vec<Rate>>>>,
     ratings: Option<Spanned<Vec<Vec<Share>>>>,
+    /// What its tracks are. Each row of rates is then a rendition, or else there are `count` alike.
+    tracks: Option<Named<Kind>>,
+    count: Option<Count>,
+    #[serde(default)]
+    whole_layers: bool,
+    /// With a tax it is live.
+    tax: Option<Share>,
 }
 
-/// The video, and whether its ratings mean anything.
+/// The video, whether its ratings mean anything, and the same as a stream if it is live.
 pub(super) fn prepare(
     setup: &Spanned<VideoSetup>,
     source: &Source,
-) -> Result<(Video, bool), FileError> {
-    let VideoSetup { manifest, length, piece, sizes, rates, ratings } = setup.get_ref();
+) -> Result<(Video, bool, Option<Stream>), FileError> {
+    let own @ VideoSetup {
+        manifest, length, rates, ratings, tracks, count, whole_layers, tax, ..
+    } = setup.get_ref();
     let (Some(length), Some(rates), None) = (length, rates, manifest) else {
-        let Some(path) = manifest.as_ref().filter(|_| length.is_none() && rates.is_none()) else {
-            return Err(at(source, setup, "a video has either a length and rates, or a manifest"));
+        let is_alone = length.is_none()
+            && rates.is_none()
+            && tracks.is_none()
+            && tax.is_none()
+            && !whole_layers;
+        let Some(path) = manifest.as_ref().filter(|_| is_alone) else {
+            return Err(at(
+                source,
+                setup,
+                "a video has either a length and rates, or only a manifest",
+            ));
         };
         let manifest = read_beside(source, path, path.get_ref(), Manifest::parse)?;
-        return Ok((manifest.video.into_model(), true));
+        return Ok((manifest.video.into_model(), true, None));
     };
+    let kind = tracks.map_or(Kind::Single, |kind| *kind);
+    let track = |rates| track(setup, (*length, rates), source);
+    let tracks = match (kind, count) {
+        (Kind::Single, None) => vec![track(rates)?],
+        (Kind::Renditions, None)
+            if (1..=MAX_LAYERS).contains(&rates.len())
+                && own.sizes.is_none()
+                && ratings.is_none() =>
+        {
+            rates.chunks(1).map(track).collect::<Result<_, _>>()?
+        }
+        (
+            Kind::Views | Kind::ViewsWithDepth | Kind::Descriptions,
+            Some(Count(count @ ..=MAX_LAYERS)),
+        ) => {
+            let one = track(rates)?;
+            if one.layers.len() * count > MAX_LAYERS {
+                return Err(at(
+                    source,
+                    setup,
+                    format!("a video has {MAX_LAYERS} layers at most, over all its tracks"),
+                ));
+            }
+            vec![one; *count]
+        }
+        _ => {
+            let cause = "views and descriptions take a count, up to 128; renditions take only a row with one rate for each";
+            return Err(at(source, setup, cause));
+        }
+    };
+    let mut description = Description::of_tracks(kind, tracks);
+    description.layout.whole_layers = *whole_layers;
+    let model = |description: &Description| {
+        Video::model(description).map_err(|flaw| at(source, setup, flaw.cause))
+    };
+    let video = model(&description)?;
+    let Some(tax) = tax else { return Ok((video, ratings.is_some(), None)) };
+    let (blocks, bytes) =
+        (video.pieces[0].blocks.len(), video.row().end / video.pieces.end() as u64);
+    if blocks > MAX_PIECE_BLOCKS || bytes > MAX_PIECE_BYTES {
+        return Err(at(source, setup, "a live piece has 512 blocks and 32 MiB at most"));
+    }
+    let live = Some(Live { key: Signer::new(&SECRET).key(), tax: of_whole(tax.0) });
+    let pieces = std::mem::take(&mut description.pieces);
+    description.layout = Layout { live, ..description.layout };
+    Ok((video, ratings.is_some(), Some(Stream { video: model(&description)?.into(), pieces })))
+}
+
+fn track(
+    setup: &Spanned<VideoSetup>,
+    (length, rates): (Span, &[Spanned<Vec<Rate>>]),
+    source: &Source,
+) -> Result<Description, FileError> {
+    let VideoSetup { piece, sizes, ratings, .. } = setup.get_ref();
     let (rows, columns) = (rates.len(), rates.first().map_or(0, |row| row.get_ref().len()));
     if let Some(row) = rates.iter().find(|row| row.get_ref().len() != columns) {
         return Err(at(
@@ -65,11 +141,11 @@ pub(super) fn prepare(
     }
     let piece = piece.map_or(USUAL_PIECE, |piece| piece.0);
     let pieces = length.nanos().div_ceil(piece.nanos()) as usize;
-    if pieces > MAX_PIECES || rows * columns > MAX_LAYERS {
+    if pieces > MAX_PIECES || rows * columns == 0 || rows * columns > MAX_LAYERS {
         return Err(at(
             source,
             setup,
-            format!("a video has {MAX_PIECES} pieces and {MAX_LAYERS} layers at most"),
+            format!("a video has {MAX_PIECES} pieces at most, and 1 to {MAX_LAYERS} layers"),
         ));
     }
 
@@ -95,11 +171,10 @@ pub(super) fn prepare(
         description.layers.push(LayerEntry {
             indices: [row as u8, column as u8, 0],
             size: sizes.as_ref().map_or((0, 0), |sizes| sizes.get_ref()[row].0),
-            rating: (rating * f64::from(WORST)).round() as u16,
+            rating: of_whole(rating),
         });
     }
     let micros = (piece.nanos() / 1000) as u32;
     description.pieces = vec![PieceEntry { micros, continues: false, bytes }; pieces];
-    let video = Video::model(&description).map_err(|flaw| at(source, setup, flaw.cause))?;
-    Ok((video, ratings.is_some()))
+    Ok(description)
 }

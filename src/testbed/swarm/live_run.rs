@@ -35,7 +35,7 @@ pub(super) fn run(plan: &Plan, run: &Run) -> Result<Vec<Record>> {
         namespaces.push(namespace);
     }
     let (start, done) = (Instant::now(), &Stop::new()?);
-    let watching = &AtomicUsize::new(members.len() - plan.servers.count);
+    let watching = &AtomicUsize::new(members.iter().filter(|member| member.is_viewer()).count());
     let listen = move |host| {
         let mut sockets = Sockets::listen(cast::address(host).into(), start)?;
         // As in virtual time, whatever this machine prefers.
@@ -54,7 +54,7 @@ pub(super) fn run(plan: &Plan, run: &Run) -> Result<Vec<Record>> {
             return Ok(None);
         }
         let record = take_part(member, listen(host)?, done)?;
-        watching.fetch_sub(usize::from(!member.is_server()), Ordering::Relaxed);
+        watching.fetch_sub(usize::from(member.is_viewer()), Ordering::Relaxed);
         Ok(record)
     };
     thread::scope(|scope| {
@@ -80,11 +80,12 @@ pub(super) fn run(plan: &Plan, run: &Run) -> Result<Vec<Record>> {
 }
 
 fn take_part(member: &Member, mut sockets: Sockets, done: &Stop) -> Result<Option<Record>> {
-    let mut peer = member.join(sockets.now());
-    while !done.is_asked() && !member.is_leaving(sockets.now(), &peer) {
-        sockets.turn(&mut peer)?;
+    let mut actor = member.join(sockets.now());
+    while !done.is_asked() && !actor.is_leaving(sockets.now()) {
+        actor.act(sockets.now());
+        sockets.turn(&mut actor.peer)?;
     }
-    Ok(member.record(sockets.now(), &peer))
+    Ok(actor.record(sockets.now()))
 }
 
 /// Moves the packets that are due, and waits for the next.

@@ -1,7 +1,9 @@
 //! A swarm behind routers. Its `setup` becomes a `Plan`, and that with a seed a `cast` of hosts, whose
-//! packets cross one `network` in a `virtual_run` and a `live_run` alike. `score` judges the sessions.
+//! packets cross one `network` in a `virtual_run` and a `live_run` alike. `score` judges the sessions,
+//! and `design_score` adds what the designs after Abboud's are judged by.
 
 mod cast;
+mod design_score;
 mod ladder;
 mod live_run;
 mod network;
@@ -17,17 +19,20 @@ use anyhow::Result;
 pub(super) use self::setup::Setup;
 use super::experiment::{Experiment, Outcome, Run};
 use super::link::LinkModel;
-use crate::media::video::Video;
+use crate::media::video::{PieceEntry, Video};
 use crate::router::Config;
-use crate::swarm::settings::{Device, Settings};
+use crate::swarm::settings::{Device, Settings, Viewpoint};
 use crate::units::{Span, Time};
+use crate::wire::swarm::Role;
 
 struct Plan {
     duration: Span,
     measured: Range<Time>,
     video: Arc<Video>,
     has_ratings: bool,
+    stream: Option<Stream>,
     servers: Class,
+    seeders: Vec<Class>,
     /// Without one they are dealt out like the viewers.
     server_subnet: Option<usize>,
     viewers: Vec<Class>,
@@ -39,9 +44,20 @@ struct Plan {
     routers: Option<Routers>,
 }
 
+/// The video as a live stream: with no piece yet, and the pieces that servers publish.
+struct Stream {
+    video: Arc<Video>,
+    pieces: Vec<PieceEntry>,
+}
+
 /// Hosts of one kind.
 struct Class {
     name: String,
+    role: Role,
+    /// When those that are not viewers take part.
+    present: Range<Time>,
+    /// Where viewers look from these times on.
+    viewpoints: Vec<(Time, Viewpoint)>,
     count: usize,
     up: LinkModel,
     down: LinkModel,

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use super::Plan;
 use super::cast::Record;
+use super::{Plan, design_score};
 use crate::swarm::session::Tally;
 use crate::testbed::experiment::{Curve, Metric, Outcome};
+use crate::testbed::statistics;
 use crate::units::{Span, Time};
 
 /// A curve has about this many values.
@@ -19,12 +20,11 @@ fn tally<'a>(plan: &Plan, record: &'a Record, time: &Range<Time>) -> Option<(&'a
 }
 
 /// With no value, 0.
-fn mean(values: impl Iterator<Item = f64>) -> f64 {
-    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
-    ratio(sum, count)
+pub(super) fn mean(values: impl Iterator<Item = f64>) -> f64 {
+    statistics::mean(values).unwrap_or(0.0)
 }
 
-fn ratio(part: f64, whole: f64) -> f64 {
+pub(super) fn ratio(part: f64, whole: f64) -> f64 {
     if whole > 0.0 { part / whole } else { 0.0 }
 }
 
@@ -47,10 +47,9 @@ pub(super) fn outcome(plan: &Plan, records: &[Record]) -> Outcome {
         records.iter().filter_map(|record| tally(plan, record, &plan.measured)).collect();
     let sum =
         |of: fn(&Record, &Tally) -> f64| all.iter().map(|(record, tally)| of(record, tally)).sum();
-    let mut metrics = Vec::new();
-    let mut add = |name: &str, meaning: &str, value| {
-        metrics.push(Metric { name: name.into(), meaning: meaning.into(), value })
-    };
+    let mut metrics = design_score::metrics(plan, &all);
+    let mut add =
+        |name: &str, meaning: &str, value| metrics.push(Metric::new(name, meaning, value));
     for (name, meaning, _, of) in FIGURES {
         add(name, meaning, mean(all.iter().filter_map(|(_, tally)| of(tally))));
     }
@@ -89,9 +88,7 @@ pub(super) fn outcome(plan: &Plan, records: &[Record]) -> Outcome {
 }
 
 fn curves(plan: &Plan, records: &[Record]) -> Vec<Curve> {
-    let longest_piece = (0..plan.video.pieces.len())
-        .map(|at| plan.video.start(at + 1) - plan.video.start(at))
-        .max();
+    let longest_piece = plan.video.pieces.range().map(|at| plan.video.length(at)).max();
     let step: Span = (plan.duration / POINTS).max(longest_piece.unwrap_or_default());
     let meanings =
         ["viewers stalled", "layer played, as a share of the device's best", "viewers watching"];
@@ -106,6 +103,17 @@ fn curves(plan: &Plan, records: &[Record]) -> Vec<Curve> {
             .push(all.iter().fold(0.0, |sum, tally| sum + tally.stall_seconds) / step.seconds());
         curves[1].values.push(mean(all.iter().filter_map(|tally| tally.relative_layer)));
         curves[2].values.push(all.len() as f64);
+    }
+    if design_score::applies(plan) {
+        let times = (0..curves[0].values.len() as u64)
+            .map(|nth| Time::default() + step * nth..Time::default() + step * (nth + 1));
+        let rates = times.map(|time| {
+            mean(records.iter().filter_map(|own| design_score::kbit(plan, own, &time)))
+        });
+        return [Curve { meaning: design_score::KBIT.into(), step, values: rates.collect() }]
+            .into_iter()
+            .chain(curves)
+            .collect();
     }
     curves.into()
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::ops::Range;
 use std::path::Path;
 
 use serde::Deserialize;
@@ -11,10 +12,12 @@ use super::ladder::{self, VideoSetup};
 use super::{Class, Plan, Routers, Spread, Wave};
 use crate::files::{self, FileError};
 use crate::router::{Config, Policy};
-use crate::swarm::settings::{Count, Device, Indices, Screen, Settings, Share};
+use crate::swarm::peer::PAYLOAD_SHARE;
+use crate::swarm::settings::{Count, Device, Indices, Screen, Settings, Share, Viewpoint};
 use crate::testbed::experiment::{Experiment, Source, at};
 use crate::testbed::link::{LinkModel, LinkSetup};
 use crate::units::{Rate, Span, Time};
+use crate::wire::swarm::Role;
 
 const MAX_HOSTS: usize = 5000;
 const MAX_ROUTERS: usize = 100;
@@ -33,6 +36,8 @@ pub(crate) struct Setup {
     patience: Option<Span>,
     video: Spanned<VideoSetup>,
     servers: ServerSetup,
+    #[serde(default)]
+    seeders: BTreeMap<String, ServerSetup>,
     viewers: Spanned<BTreeMap<String, Spanned<ViewerSetup>>>,
     routers: Option<RouterSetup>,
     peer: Option<Spanned<Settings>>,
@@ -54,8 +59,19 @@ struct ServerSetup {
     count: Count,
     up: LinkSetup,
     down: Option<LinkSetup>,
+    gives: Option<Rate>,
     receivers: Option<Count>,
     subnet: Option<Spanned<Count>>,
+    #[serde(default)]
+    from: Span,
+    until: Option<Spanned<Span>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Look {
+    at: Span,
+    view: Viewpoint,
 }
 
 #[derive(Deserialize)]
@@ -64,6 +80,9 @@ struct ViewerSetup {
     count: Count,
     up: LinkSetup,
     down: LinkSetup,
+    gives: Option<Rate>,
+    #[serde(default)]
+    viewpoints: Vec<Look>,
     screen: Option<Screen>,
     min_layer: Option<Indices>,
     max_layer: Option<Indices>,
@@ -107,22 +126,62 @@ impl Setup {
         if let Some(from) = self.measure_from.as_ref().filter(|from| *from.get_ref() >= duration) {
             return Err(at(source, from, "measuring has to begin before the run ends"));
         }
+        let (video, has_ratings, stream) = ladder::prepare(&self.video, source)?;
         if let Some(peer) = &self.peer {
-            peer.get_ref().check("").map_err(|cause| at(source, peer, cause))?;
+            let played = stream.as_ref().map_or(&video, |stream| &stream.video);
+            let checked = peer.get_ref().check("").and(peer.get_ref().check_for(played, ""));
+            checked.map_err(|cause| at(source, peer, cause))?;
         }
         let peer = self.peer.map_or_else(Settings::default, Spanned::into_inner);
-        let (video, has_ratings) = ladder::prepare(&self.video, source)?;
         let mut viewers = Vec::new();
         for (name, table) in self.viewers.get_ref() {
             let setup = table.get_ref();
             let &ViewerSetup { count, screen, min_layer, max_layer, .. } = setup;
             let (up, down) = (setup.up.prepare(source)?, setup.down.prepare(source)?);
-            let (upload, download) = (Some(up.nominal_rate()), Some(down.nominal_rate()));
+            let (upload, download) = (Some(upload(&up, setup.gives)), Some(down.nominal_rate()));
             let device = Device { screen, download, upload, min_layer, max_layer };
             device.check(Some(video.top), "").map_err(|cause| at(source, table, cause))?;
-            let (name, settings) = (name.clone(), peer.clone());
-            viewers.push(Class { name, count: count.0, up, down, device, settings });
+            let last = video.layout.picture_tracks() - 1;
+            if !setup.viewpoints.is_sorted_by_key(|look| look.at)
+                || setup.viewpoints.iter().any(|look| look.view.0 > last as f64)
+            {
+                return Err(at(
+                    source,
+                    table,
+                    format!("viewpoints come at rising times, with views from 0 to {last}"),
+                ));
+            }
+            viewers.push(Class {
+                name: name.clone(),
+                role: Role::Viewer,
+                present: Time::default()..Time::NEVER,
+                viewpoints: setup
+                    .viewpoints
+                    .iter()
+                    .map(|look| (Time::default() + look.at, look.view))
+                    .collect(),
+                count: count.0,
+                up,
+                down,
+                device,
+                settings: peer.clone(),
+            });
         }
+        if self.seeders.values().map(|class| class.count.0).sum::<usize>() > MAX_HOSTS {
+            return Err(FileError::new(format!("a swarm has {MAX_HOSTS} seeders at most")));
+        }
+        if let Some(subnet) = self.seeders.values().find_map(|class| class.subnet.as_ref()) {
+            return Err(at(
+                source,
+                subnet,
+                "seeders are dealt out over the subnets: only servers take one",
+            ));
+        }
+        let seeders = self
+            .seeders
+            .into_values()
+            .map(|class| class.prepare(Role::Seeder, peer.clone(), source));
+        let seeders = seeders.collect::<Result<_, _>>()?;
         if !(1..=MAX_HOSTS).contains(&viewers.iter().map(|class| class.count).sum()) {
             return Err(at(source, &self.viewers, format!("a swarm has 1 to {MAX_HOSTS} viewers")));
         }
@@ -136,8 +195,10 @@ impl Setup {
             measured: Time::default() + from..Time::default() + duration,
             video: video.into(),
             has_ratings,
+            stream,
+            seeders,
             server_subnet: self.servers.subnet.as_ref().map(|subnet| subnet.get_ref().0 - 1),
-            servers: self.servers.prepare(peer, source)?,
+            servers: self.servers.prepare(Role::Server, peer, source)?,
             viewers,
             arrivals: waves(self.arrivals, source)?,
             seeding: self.seeding,
@@ -177,14 +238,35 @@ fn waves(
     Ok(waves)
 }
 
+/// What a peer is told of its uplink, so that it `gives` so much to blocks.
+fn upload(up: &LinkModel, gives: Option<Rate>) -> Rate {
+    let gross = gives.map(|rate| (rate.bits_per_second() as f64 / PAYLOAD_SHARE).ceil() as u64);
+    gross.and_then(|bits| Rate::from_bits_per_second(bits).ok()).unwrap_or(up.nominal_rate())
+}
+
+fn between(
+    from: Span,
+    until: Option<Spanned<Span>>,
+    source: &Source,
+) -> Result<Range<Time>, FileError> {
+    if let Some(until) = until.as_ref().filter(|until| *until.get_ref() <= from) {
+        return Err(at(source, until, "until has to be later than from"));
+    }
+    Ok(Time::default() + from
+        ..until.map_or(Time::NEVER, |until| Time::default() + until.into_inner()))
+}
+
 impl ServerSetup {
-    fn prepare(self, settings: Settings, source: &Source) -> Result<Class, FileError> {
+    fn prepare(self, role: Role, settings: Settings, source: &Source) -> Result<Class, FileError> {
         let up: LinkModel = self.up.prepare(source)?;
         Ok(Class {
             name: String::new(),
+            role,
+            present: between(self.from, self.until, source)?,
+            viewpoints: Vec::new(),
             count: self.count.0,
             down: self.down.map_or(Ok(up.clone()), |down| down.prepare(source))?,
-            device: Device { upload: Some(up.nominal_rate()), ..Device::default() },
+            device: Device { upload: Some(upload(&up, self.gives)), ..Device::default() },
             settings: Settings {
                 receivers: self.receivers.unwrap_or(Settings::SERVER_SLOTS),
                 ..settings
@@ -204,13 +286,10 @@ impl RouterSetup {
                 format!("there are {MAX_ROUTERS} routers at most"),
             ));
         }
-        if let Some(until) = self.until.as_ref().filter(|until| *until.get_ref() <= self.from) {
-            return Err(at(source, until, "until has to be later than from"));
-        }
-        let until = self.until.map_or(Time::NEVER, |until| Time::default() + until.into_inner());
+        let limited = between(self.from, self.until, source)?;
         let policy = self.policy.map_or(Ok(Policy::default()), |value| policy(&value, source))?;
         let config = Config { policy, ..Config::new(self.rate) };
-        Ok(Routers { count, config, limited: Time::default() + self.from..until })
+        Ok(Routers { count, config, limited })
     }
 }
 

@@ -7,9 +7,8 @@ use std::net::SocketAddr;
 use anyhow::Result;
 
 use super::Plan;
-use super::cast::{self, Member, PORT, Record};
+use super::cast::{self, Actor, Member, PORT, Record};
 use super::network::Network;
-use crate::swarm::peer::Peer;
 use crate::swarm::tracker::Tracker;
 use crate::swarm::{Event, Link, Net, Node, UNSENT};
 use crate::testbed::experiment::Run;
@@ -45,7 +44,7 @@ impl Net for Stack<'_> {
 enum Program<'a> {
     Tracker(Tracker),
     Coming(&'a Member<'a>),
-    Peer(&'a Member<'a>, Box<Peer>),
+    Peer(Box<Actor<'a>>),
     Gone,
 }
 
@@ -64,11 +63,14 @@ impl Machine<'_> {
             && now >= member.arrives
         {
             self.host.listen(PORT);
-            self.program = Program::Peer(member, member.join(now).into());
+            self.program = Program::Peer(member.join(now).into());
         }
         let node: &mut dyn Node = match &mut self.program {
             Program::Tracker(tracker) => tracker,
-            Program::Peer(_, peer) => &mut **peer,
+            Program::Peer(actor) => {
+                actor.act(now);
+                &mut actor.peer
+            }
             Program::Coming(_) | Program::Gone => return None,
         };
         let is_due = now >= node.next_wake();
@@ -88,15 +90,15 @@ impl Machine<'_> {
             };
             node.handle(now, event, &mut Stack(&mut self.host, now));
         }
-        let is_leaving = is_due
-            && matches!(&self.program, Program::Peer(member, peer) if member.is_leaving(now, peer));
+        let is_leaving =
+            is_due && matches!(&self.program, Program::Peer(actor) if actor.is_leaving(now));
         is_leaving.then(|| self.leave(now)).flatten()
     }
 
     fn leave(&mut self, now: Time) -> Option<Record> {
         self.host.shut_down(now);
         match std::mem::replace(&mut self.program, Program::Gone) {
-            Program::Peer(member, peer) => member.record(now, &peer),
+            Program::Peer(actor) => actor.record(now),
             _ => None,
         }
     }
@@ -105,7 +107,7 @@ impl Machine<'_> {
         self.host.next_wake().min(match &self.program {
             Program::Tracker(tracker) => tracker.next_wake(),
             Program::Coming(member) => member.arrives,
-            Program::Peer(_, peer) => peer.next_wake(),
+            Program::Peer(actor) => actor.peer.next_wake(),
             Program::Gone => Time::NEVER,
         })
     }
@@ -128,7 +130,7 @@ pub(super) fn run(plan: &Plan, run: &Run) -> Result<Vec<Record>> {
         (0..machines.len()).map(|at| Reverse((Time::default(), at))).collect();
 
     let (mut records, mut buffer, mut watching) =
-        (Vec::new(), Vec::new(), members.len() - plan.servers.count);
+        (Vec::new(), Vec::new(), members.iter().filter(|member| member.is_viewer()).count());
     let (end, mut reported) = (Time::default() + plan.duration, Time::default());
     while watching > 0 {
         let Reverse((wake, sleeper)) = *wakes.peek().expect("the tracker always has a wake-up");

@@ -114,9 +114,8 @@ impl Score {
             .sum();
 
         let mut metrics = Vec::new();
-        let mut metric = |name: &str, meaning: &str, value| {
-            metrics.push(Metric { name: name.into(), meaning: meaning.into(), value })
-        };
+        let mut metric =
+            |name: &str, meaning: &str, value| metrics.push(Metric::new(name, meaning, value));
         metric("quality", "Mean quality played, 0 to 1", all.mean_quality());
         if all.stations > 1.0 {
             metric("total_quality", "That times the viewers", all.mean_quality() * all.stations);

@@ -6,17 +6,17 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use crate::cli::print;
-use crate::media::video::Video;
+use crate::media::video::{Kind, Video};
 use crate::swarm::peer::Peer;
 use crate::swarm::player::{Player, State};
+use crate::swarm::session::Played;
 use crate::units::{Span, Time};
 
 const REDRAW: Span = Span::from_millis(200);
 /// A log gets a line when the player starts or stops or changes layer, and otherwise this often.
 const LOG_GAP: Span = Span::from_millis(10_000);
 
-pub(super) struct Display<'a> {
-    video: &'a Video,
+pub(super) struct Display {
     line: Option<ProgressBar>,
     next_look: Time,
     logged: (Time, String),
@@ -27,12 +27,27 @@ fn clock(time: Span) -> String {
     format!("{}:{:02}", seconds / 60, seconds % 60)
 }
 
-impl<'a> Display<'a> {
-    pub fn new(video: &'a Video) -> Self {
+fn tracks(video: &Video, played: &Played) -> Vec<u8> {
+    let mut tracks = Vec::from_iter(played.rungs.iter().map(|rung| video.rungs[rung].track));
+    tracks.dedup();
+    tracks
+}
+
+fn playing(video: &Video, played: &Played) -> String {
+    match video.layout.kind {
+        _ if played.rungs.is_empty() => "skipping".into(),
+        Kind::Single => format!("playing {}", played.layer),
+        Kind::Renditions => format!("playing rendition {}", played.layer.spatial),
+        _ => format!("playing {} of tracks {:?}", played.layer, tracks(video, played)),
+    }
+}
+
+impl Display {
+    pub fn new() -> Self {
         let style =
             ProgressStyle::with_template("{wide_msg}").ok().filter(|_| io::stderr().is_terminal());
         let line = style.map(|style| ProgressBar::no_length().with_style(style));
-        Self { video, line, next_look: Time::default(), logged: Default::default() }
+        Self { line, next_look: Time::default(), logged: Default::default() }
     }
 
     pub fn show(&mut self, now: Time, peer: &Peer, player: &Player) {
@@ -45,13 +60,13 @@ impl<'a> Display<'a> {
             (State::Ended, _) => "ended".to_owned(),
             (_, None) => "buffering".to_owned(),
             (State::Buffering { .. }, _) => "stalled".to_owned(),
-            (State::Playing { .. }, Some((_, layer))) => format!("playing {layer}"),
+            (State::Playing { .. }, Some(played)) => playing(peer.video(), played),
         };
         let stalled = session.delay(now) - (session.started().min(now) - session.joined);
         let text = format!(
             "{}/{}  {doing:<16}  buffer {:4.1} s  stalls {} ({:.1} s)  peers {} in, {} out",
             clock(player.position(now)),
-            clock(self.video.duration),
+            clock(peer.video().duration),
             status.lead.seconds(),
             session.stalls.len(),
             stalled.seconds(),
@@ -72,16 +87,17 @@ impl<'a> Display<'a> {
     pub fn finish(self, now: Time, peer: &Peer) -> Option<(Value, String)> {
         self.line.inspect(|line| line.finish_and_clear());
         let (player, counts) = (peer.player()?, peer.counts());
-        let tally = player.session.tally(self.video, Time::default()..now);
-        let layers: Vec<_> = player.session.played.iter().map(|piece| piece.1).collect();
-        let seconds = self.video.start(player.next()).seconds();
-        let own =
-            json!({ "seconds": seconds, "ended": player.state == State::Ended, "layers": layers });
+        let tally = player.session.tally(peer.video(), Time::default()..now);
+        let layers: Vec<_> = player.session.played.iter().map(|piece| piece.layer).collect();
+        let seconds = player.session.length.seconds();
+        let tracks =
+            Vec::from_iter(player.session.played.iter().map(|piece| tracks(peer.video(), piece)));
+        let own = json!({ "seconds": seconds, "ended": player.state == State::Ended, "layers": layers, "tracks": tracks });
         let text = format!(
             "played {seconds:.1} of {:.1} s at {} of the layers, after {:.1} s of start-up\n\
              stalls: {} ({:.1} s), layer changes: {}\n\
              received {} bytes, {} of them from servers; sent {}; wrong blocks: {}",
-            self.video.duration.seconds(),
+            peer.video().duration.seconds(),
             print::percent(tally.relative_layer.unwrap_or(0.0)),
             tally.startup_seconds,
             tally.stalls,

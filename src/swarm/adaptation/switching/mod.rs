@@ -18,6 +18,6 @@ impl Family for dyn Switching {
         ("simple", &simple::Simple),
         ("priority", &priority::Priority),
         ("bandwidth", &Smoothest(|rung| rung.rate)),
-        ("qoe", &Smoothest(|rung| rung.rating * f64::from(crate::media::video::WORST))),
+        ("qoe", &Smoothest(|rung| rung.rating * f64::from(crate::media::video::WHOLE))),
     ];
 }

@@ -1,0 +1,49 @@
+//! Where a live stream is played: a fixed delay behind the newest piece.
+
+use std::sync::Arc;
+
+use super::{Player, State};
+use crate::media::video::Video;
+use crate::units::{Span, Time};
+
+/// A player that has fallen this much further behind jumps ahead.
+const SLIP: Span = Span::from_millis(10_000);
+
+impl Player {
+    /// Takes the stream as it is now. With `is_current`, no newer piece is known of.
+    pub(in crate::swarm) fn follow(&mut self, now: Time, video: Arc<Video>, is_current: bool) {
+        let is_behind = self.next < video.pieces.range().start
+            || video.duration - video.start(self.next) > self.delay + SLIP;
+        self.wanted.slide(video.pieces.range(), self.aim);
+        (self.next, self.video) = (self.next.max(video.pieces.range().start), video);
+        if is_behind && matches!(self.state, State::Playing { .. }) {
+            self.stall(now);
+        }
+        if is_current && self.is_buffering() {
+            self.tune_in(now);
+        }
+        self.follow_references(self.wanted.end());
+    }
+
+    /// Picks the first piece that leaves time to fetch it. One that has only waited for the source
+    /// goes on where it was.
+    fn tune_in(&mut self, now: Time) {
+        let (video, buffer) = (self.video.clone(), self.terms.buffer.min(self.delay / 2));
+        let from = video.duration + buffer - self.delay;
+        let can_begin = |piece: usize| {
+            !video.pieces[piece].continues || (piece == self.next && self.just_played().is_some())
+        };
+        match self.coming().find(|&piece| video.start(piece + 1) > from && can_begin(piece)) {
+            Some(piece) => {
+                let wait = video.start(piece) + self.delay - video.duration;
+                self.next = piece;
+                self.resume(now, now + wait.max(buffer));
+            }
+            None if video.is_complete => {
+                self.next = video.pieces.end();
+                self.resume(now, now);
+            }
+            None => {}
+        }
+    }
+}
