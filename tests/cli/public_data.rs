@@ -46,9 +46,13 @@ fn every_capture_passes_an_uncongested_replay_byte_for_byte() {
                 (&count.into(), &count.into()),
                 "{capture:?}"
             );
+            // Chromium's calls are the only layered video, and only these policies look for that.
+            let is_call = capture.file_name().unwrap().to_str().unwrap().starts_with("chromium-");
+            let has_video = is_call && matches!(policy, "default" | "weighted");
             assert_eq!(
-                (&report["classes"]["media"]["packets_in"], &report["malformed_headers"]),
-                (&0.into(), &0.into())
+                (report["classes"]["media"]["packets_in"] != 0, &report["malformed_headers"]),
+                (has_video, &0.into()),
+                "{capture:?}, {policy}"
             );
             assert!(folder.read("out") == std::fs::read(&capture).unwrap(), "{capture:?}");
         }
