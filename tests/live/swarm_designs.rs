@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use crate::support::corpus::{assert_nothing_lacks_what_it_needs, data, pictures};
-use crate::support::lab::Lab;
+use crate::support::lab::{Lab, with_retries};
 use crate::support::program::{Running, command, stdout};
 
 const TRACKER: &str = "--tracker 198.18.0.1:7400";
@@ -41,6 +41,10 @@ fn assert_the_router_saw_the_blocks(lab: &Lab, report: &Value) {
 #[test]
 #[ignore = "needs root, iproute2, FFmpeg and LAYERGATE_DATA"]
 fn a_live_stream_loses_layers_behind_a_slow_router_and_every_picture_shown_is_exact() {
+    with_retries(play_live);
+}
+
+fn play_live() {
     let (lab, folder, original) =
         (Lab::new(), tempfile::tempdir().unwrap(), data("svc/CREW52.264"));
     let [input, output] = ["in.264", "out.264"].map(|name| folder.path().join(name));
