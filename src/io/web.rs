@@ -168,7 +168,8 @@ impl Client {
             let response = self.send(&url, range).await?;
             let status = response.status();
             match status.as_u16() {
-                200 | 206 => return Ok((response, url)),
+                200 => return Ok((response, url)),
+                206 if range.is_some() => return Ok((response, url)),
                 301..=303 | 307 | 308 => {
                     url = on_same_server(&url, header_of(&response, header::LOCATION))
                         .map_err(|other| lasting(format_args!("it redirects to {other}")))?;

@@ -212,12 +212,17 @@ fn a_damaged_layer_is_named_and_left_out() {
 }
 
 #[test]
-fn segments_without_parameter_sets_are_named() {
-    let mut files = dash();
-    files.remove("start");
-    let mut proxy = fetch(&format!("{}/a.mpd", server(files, |exchange| exchange.honest())));
+fn segments_without_parameter_sets_are_named_and_play_once_those_are_there() {
+    let asked = AtomicUsize::new(0);
+    let url = server(dash(), move |exchange| match exchange.path {
+        "/start" if asked.fetch_add(1, Ordering::Relaxed) == 0 => status("404 Not Found"),
+        _ => exchange.honest(),
+    });
+    let mut proxy = fetch(&format!("{url}/a.mpd"));
     assert!(warning(&mut proxy).contains("going by the segments' own parameter sets"));
     assert!(warning(&mut proxy).contains("0-0: no parameter sets of H.264 have come"));
+    proxy.process.line_after("stream s is playing from");
+    assert_eq!(layers_seen(&proxy, 45), [15; 3]);
 }
 
 #[test]

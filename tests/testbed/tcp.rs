@@ -40,6 +40,14 @@ fn at_1_percent_loss_parallel_requests_get_more_than_one_connection() {
 }
 
 #[test]
+fn beside_downloads_parallel_requests_take_85_to_115_percent_of_a_fair_share() {
+    let variants = ["parallel-beside-1", "parallel-beside-2", "parallel-beside-4"];
+    let mean = run("http-parallel", &variants);
+    let shares = variants.map(|variant| mean(variant, "fair_share"));
+    assert!(shares.iter().all(|share| (85.0..=115.0).contains(share)), "{shares:?}");
+}
+
+#[test]
 fn hu_s_cautious_weights_play_more_than_greedy_and_vary_less_than_his_daring_ones() {
     let [smooth, daring, greedy] = ["smooth-gradual", "quality-first-gradual", "greedy-gradual"];
     let mean = run("http-levels", &[smooth, daring, greedy]);

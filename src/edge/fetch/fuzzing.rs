@@ -144,7 +144,7 @@ fn fetcher(mut input: Input) -> bool {
                     );
                 }
                 Event::Trouble(_) => {}
-                Event::GiveUp => return true,
+                Event::GiveUp(_) => return true,
             }
         }
         let connection = input.below(asked.len());

@@ -14,12 +14,13 @@ mod mpd;
 mod opened;
 mod replies;
 mod requests;
+mod restraint;
 pub(crate) mod settings;
 #[cfg(test)]
 mod tests;
 mod timeout;
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -41,7 +42,7 @@ const MAX_HELD: u64 = 64 << 20;
 const MAX_OPEN: usize = 256;
 const MAX_UNFINISHED: usize = 4;
 /// After so many segments in a row are lost, or all, the manifest is taken to be out of date.
-const MAX_LOST: usize = 16;
+pub(crate) const MAX_LOST: usize = 16;
 /// A segment that is handed over later than this moves the clock, instead of being rushed.
 const PUNCTUAL: Span = Span::from_millis(250);
 
@@ -60,8 +61,8 @@ pub(crate) enum Event {
     Close(usize),
     Play(Delivery),
     Trouble(String),
-    /// Nothing is to be had by this manifest.
-    GiveUp,
+    /// Why this manifest is of no more use.
+    GiveUp(&'static str),
 }
 
 pub(crate) struct Delivery {
@@ -95,6 +96,8 @@ pub(crate) struct Fetcher {
     /// What should be in hand, and the most.
     buffer: Span,
     max_buffer: Span,
+    /// Of the files of DASH, as the server first gave them.
+    sizes: HashMap<Arc<Url>, u64>,
     open: VecDeque<Opened>,
     opened: u64,
     /// When the first open segment is to be played.
@@ -125,6 +128,7 @@ impl Fetcher {
             chunk_bytes: settings.chunk_bytes,
             buffer,
             max_buffer,
+            sizes: HashMap::new(),
             open: VecDeque::new(),
             opened: 0,
             due: now + buffer,
@@ -264,7 +268,7 @@ impl Fetcher {
             (self.tally.lost_segments, self.lost_in_a_row) =
                 (self.tally.lost_segments + 1, self.lost_in_a_row + 1);
             if self.lost_in_a_row == MAX_LOST.min(self.catalog.segments.len()) {
-                self.events.push(Event::GiveUp);
+                self.events.push(Event::GiveUp("none of the video is to be had"));
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use super::catalog::file_name;
 use super::requests::Key;
+use super::settings::LEAST_CHUNK;
 use super::{Event, Fetcher, MAX_PART, MAX_SEGMENT};
 use crate::units::Time;
 
@@ -84,6 +85,13 @@ impl Fetcher {
     ) -> Result<(), Failure> {
         let (catalog, mut offset) = (self.catalog.clone(), key.offset);
         let part = &catalog.segments[self.open[at].segment].parts[key.part];
+        // Its ranges and its initialization segment belong to the files of that time.
+        if let Some(size) = reply.size.filter(|_| catalog.packed.is_none())
+            && *self.sizes.entry(part.place.file.clone()).or_insert(size) != size
+        {
+            self.events.push(Event::GiveUp("the video has been replaced"));
+            return Err(Failure::Lasting("it has changed on the server".into()));
+        }
         let (gathered, got) = (&mut self.open[at].parts[key.part], reply.bytes.len() as u64);
         let all = Key { offset: 0, ..key }..=Key { offset: u64::MAX, ..key };
         let is_first = gathered.size.is_none();
@@ -98,11 +106,15 @@ impl Fetcher {
         // A packed video has hashes, which hold even where mirrors give a file different dates.
         let is_replaced = catalog.packed.is_none()
             && *gathered.edition.get_or_insert(reply.edition) != reply.edition;
+        let asked = len.min(size.saturating_sub(offset));
+        // RFC 9110, 15.3.7: a server may send only the start of a range.
+        let is_usable =
+            reply.start == start + offset && (asked.min(LEAST_CHUNK)..=asked).contains(&got);
         if is_all {
             (offset, gathered.chunks) = (0, Default::default());
         } else if is_replaced || gathered.size.is_some_and(|known| known != size) {
             return Err(Failure::Lasting("it has changed on the server".into()));
-        } else if (reply.start, got) != (start + offset, len.min(size - offset)) {
+        } else if !is_usable {
             return Err(Failure::Passing("the server sent other bytes than were asked for".into()));
         }
         gathered.size = Some(size);
@@ -120,8 +132,9 @@ impl Fetcher {
             None => {}
         }
         self.refuse_what_is_too_large(now, at);
-        if is_first && key.part < self.open[at].parts.len() {
-            self.requests.want(key.segment, key.part, got..size);
+        if !is_all && key.part < self.open[at].parts.len() {
+            let end = if is_first { size } else { offset + asked };
+            self.requests.want(key.segment, key.part, offset + got..end);
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::ops::{Range, RangeBounds};
 
+use super::restraint::Restraint;
 use super::settings::Settings;
 use super::timeout::{self, Timeout};
 use crate::units::{Span, Time};
@@ -34,6 +35,7 @@ struct Chunk {
 struct Transfer {
     key: Key,
     began: Time,
+    first_byte: Option<Time>,
     heard: Time,
     bytes: u64,
     /// It has been counted as timed out.
@@ -52,6 +54,7 @@ pub(super) struct Requests {
     wanted: BTreeMap<Key, Chunk>,
     connections: Vec<Connection>,
     timeout: Timeout,
+    restraint: Restraint,
     pub timeouts: u64,
 }
 
@@ -76,7 +79,9 @@ impl Requests {
     pub fn new(settings: Settings) -> Self {
         let connections = (0..settings.connections).map(|_| Connection::Resting(Time::default()));
         let (wanted, timeout) = Default::default();
-        Self { settings, wanted, connections: connections.collect(), timeout, timeouts: 0 }
+        let (connections, restraint) =
+            (connections.collect(), Restraint::new(settings.connections));
+        Self { settings, wanted, connections, timeout, restraint, timeouts: 0 }
     }
 
     /// Wants these bytes of a part.
@@ -107,9 +112,15 @@ impl Requests {
             .position(|own| matches!(own, Connection::Resting(end) if *end <= now))
     }
 
+    /// One request may always be under way, beside those that are overdue.
+    fn is_restrained(&self, now: Time) -> bool {
+        let is_flowing = |own: &Connection| matches!(own, Connection::Busy(own) if !own.is_overdue);
+        now < self.restraint.next_turn && self.connections.iter().any(is_flowing)
+    }
+
     /// Whether a connection could take another chunk. Ask once `next` has none.
     pub fn has_room(&self, now: Time) -> bool {
-        self.free(now).is_some()
+        self.free(now).is_some() && !self.is_restrained(now)
     }
 
     /// The chunks that have failed and not come since.
@@ -119,13 +130,18 @@ impl Requests {
 
     /// A connection, and the chunk and length that it is to ask for now.
     pub fn next(&mut self, now: Time) -> Option<(usize, Key, u64)> {
-        let free = self.free(now)?;
-        let (&key, chunk) =
-            self.wanted.iter_mut().find(|(_, own)| own.unasked > 0 && own.after <= now)?;
+        let (free, is_restrained) = (self.free(now)?, self.is_restrained(now));
+        let (&key, chunk) = self
+            .wanted
+            .iter_mut()
+            .find(|(_, own)| own.unasked > 0 && own.after <= now)
+            .filter(|(_, own)| own.was_overdue || !is_restrained)?;
         chunk.unasked -= 1;
+        self.restraint.spend(now, chunk.len);
         self.connections[free] = Connection::Busy(Transfer {
             key,
             began: now,
+            first_byte: None,
             heard: now,
             bytes: 0,
             is_overdue: false,
@@ -137,6 +153,7 @@ impl Requests {
     pub fn progress(&mut self, now: Time, connection: usize, bytes: u64) {
         if let Connection::Busy(transfer) = &mut self.connections[connection] {
             (transfer.heard, transfer.bytes) = (now, transfer.bytes + bytes);
+            transfer.first_byte.get_or_insert(now);
         }
     }
 
@@ -146,6 +163,9 @@ impl Requests {
         let (key, is_wanted) = (transfer.key, transfer.orphaned.is_none());
         if has_come && !transfer.is_overdue {
             self.timeout.add(now - transfer.began);
+            if let Some(first_byte) = transfer.first_byte.filter(|_| self.settings.fair) {
+                self.restraint.observe(now, (transfer.began, first_byte), transfer.bytes);
+            }
         }
         // A short chunk earns a short rest, which keeps the pause for each byte the same.
         let Settings { pause, chunk_bytes, .. } = self.settings;
@@ -193,7 +213,7 @@ impl Requests {
                 transfer.overdue_at(timeout).min(transfer.hopeless_at(timeout))
             }
         });
-        let retries = self.wanted.values().map(|chunk| chunk.after).filter(|after| *after > now);
-        own.chain(retries).min().unwrap_or(Time::NEVER)
+        let turns = self.wanted.values().map(|chunk| chunk.after).chain([self.restraint.next_turn]);
+        own.chain(turns.filter(|turn| *turn > now)).min().unwrap_or(Time::NEVER)
     }
 }

@@ -6,6 +6,7 @@ use super::level::Method;
 use crate::units::Span;
 
 pub(crate) const MAX_CONNECTIONS: usize = 16;
+pub(super) const LEAST_CHUNK: u64 = 4096;
 const LONGEST: Span = Span::from_millis(600_000);
 
 /// The defaults for requests are those that Kuschnig recommends for a wired link.
@@ -16,6 +17,8 @@ pub(crate) struct Settings {
     pub chunk_bytes: u64,
     /// A connection's rest after a full chunk.
     pub pause: Span,
+    /// On a full link they take about as much as one download does.
+    pub fair: bool,
     pub levels: Method,
     buffer: Option<Span>,
     max_buffer: Option<Span>,
@@ -27,6 +30,7 @@ impl Default for Settings {
             connections: 5,
             chunk_bytes: 160 << 10,
             pause: Span::from_millis(210),
+            fair: true,
             levels: Method::default(),
             buffer: None,
             max_buffer: None,
@@ -43,7 +47,7 @@ impl Settings {
                 "fetch.connections must be from 1 to 16",
             ),
             (
-                (4096..=super::MAX_PART).contains(&self.chunk_bytes),
+                (LEAST_CHUNK..=super::MAX_PART).contains(&self.chunk_bytes),
                 "fetch.chunk-bytes must be from 4096 to 16777216",
             ),
             (self.pause <= Span::from_millis(10_000), "fetch.pause must be 10s at most"),

@@ -123,7 +123,7 @@ fn run(mut server: impl FnMut(&Request) -> (u64, Result<Reply, Failure>)) -> Log
                     log.levels.push(delivery.level);
                 }
                 Event::Trouble(trouble) => log.troubles.push(trouble),
-                Event::GiveUp => log.has_given_up = true,
+                Event::GiveUp(_) => log.has_given_up = true,
             }
         }
         now = pending.iter().map(|own| own.0).fold(fetcher.next_wake(), Time::min).max(now);
@@ -167,7 +167,7 @@ fn replies_that_fail_or_hold_other_bytes_are_asked_for_again() {
         let mut reply = honest(request).unwrap();
         match count % 21 {
             0 => return (20, Err(Failure::Passing("it answered 503".into()))),
-            7 => drop(reply.bytes.pop()),
+            7 => reply.bytes.truncate(100),
             14 => reply.start += 1,
             _ => {}
         }
@@ -175,6 +175,16 @@ fn replies_that_fail_or_hold_other_bytes_are_asked_for_again() {
     });
     assert!(log.levels.len() == 10 && log.tally.failures > 9 && log.tally.lost_segments == 0);
     assert!(log.troubles.iter().all(|trouble| trouble.ends_with("trying again")));
+}
+
+#[test]
+fn a_server_that_cuts_every_range_to_64_kib_is_asked_for_the_rest() {
+    let log = run(|request| {
+        let mut reply = honest(request).unwrap();
+        reply.bytes.truncate(64 << 10);
+        (20, Ok(reply))
+    });
+    assert_eq!((log.levels, log.troubles), (vec![2; 10], vec![]));
 }
 
 #[test]
@@ -216,4 +226,14 @@ fn the_chunks_of_two_editions_of_a_file_are_not_joined() {
     });
     assert_eq!(log.levels[..3], [2, 1, 2]);
     assert_eq!(log.troubles, ["002$: it has changed on the server; playing the layers below"]);
+}
+
+#[test]
+fn a_file_that_changes_its_size_has_the_manifest_read_again() {
+    assert!(!run(|request| (20, honest(request))).has_given_up);
+    let log = run(|request| {
+        let size = SIZE + u64::from(request.range.start > 0);
+        (20, honest(request).map(|own| Reply { size: Some(size), ..own }))
+    });
+    assert!(log.has_given_up && log.troubles[0].contains("changed on the server"));
 }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::Notify;
 use tokio::time::{timeout, timeout_at};
 
@@ -15,7 +15,7 @@ use super::{BackOff, Proxy, Task};
 use crate::edge::config::Stream;
 use crate::edge::fetch::catalog::{Catalog, Place, file_name};
 use crate::edge::fetch::join::Joiner;
-use crate::edge::fetch::{Event, Failure, Fetcher, Request};
+use crate::edge::fetch::{Event, Failure, Fetcher, MAX_LOST, Request};
 use crate::io::web::{Client, Site};
 use crate::media::playout::Frame;
 use crate::units::{Span, Time};
@@ -52,6 +52,7 @@ pub(super) async fn follow(proxy: Rc<Proxy>, (number, config): (usize, Rc<Stream
     loop {
         let start = Instant::now();
         let Err(error) = origin.play().await;
+        origin.proxy.hub.borrow_mut().origins.entry(number).or_default().failures += 1;
         let pause = back_off.after(start);
         origin.note(&format!("{error:#}; trying again in {pause:?}"));
         tokio::time::sleep(pause).await;
@@ -121,7 +122,7 @@ impl Origin {
             replied: Notify::new(),
         });
         let mut tasks = Vec::from_iter((0..settings.connections).map(|_| None));
-        let (mut frames, mut is_playing) = (VecDeque::<Frame>::new(), false);
+        let (mut frames, mut is_playing, mut blanks) = (VecDeque::<Frame>::new(), false, 0);
         let due = |frame: &Frame| Time::default() + Span::from_seconds(frame.send_at);
         loop {
             let now = proxy.now();
@@ -136,6 +137,8 @@ impl Origin {
                     Event::Play(delivery) => {
                         let (own, trouble) = joiner.join(&catalog, &delivery);
                         trouble.into_iter().for_each(|trouble| self.warn(trouble));
+                        blanks = if own.is_empty() { blanks + 1 } else { 0 };
+                        ensure!(blanks < MAX_LOST, "none of its segments can be decoded");
                         if !own.is_empty() && !std::mem::replace(&mut is_playing, true) {
                             (proxy.note)(format!(
                                 "stream {} is playing from {}",
@@ -146,7 +149,7 @@ impl Origin {
                         frames.extend(own);
                     }
                     Event::Trouble(trouble) => self.warn(trouble),
-                    Event::GiveUp => bail!("none of the video is to be had"),
+                    Event::GiveUp(why) => bail!(why),
                 }
             }
             while let Some(frame) = frames.pop_front_if(|frame| due(frame) <= now) {

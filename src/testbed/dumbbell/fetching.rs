@@ -198,7 +198,7 @@ impl Program for Session<'_> {
                     self.connections[number].take().into_iter().for_each(|own| tcp.close(own.flow))
                 }
                 Event::Play(delivery) => self.played.push((delivery.at, delivery.level)),
-                Event::Trouble(_) | Event::GiveUp => {}
+                Event::Trouble(_) | Event::GiveUp(_) => {}
             }
         }
         Ok(wake)
