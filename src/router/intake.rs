@@ -161,7 +161,11 @@ impl<P: Packet> Router<P> {
                 }
             }
             Target::Connection(id, claim) => {
-                let all = after(self.ordinary.take(label.flow), one);
+                // A rule may pick the audio out of a call, whose video has to stay where it is.
+                let all = match label.kind {
+                    Kind::Ruled { is_tcp: false, .. } => one,
+                    _ => after(self.ordinary.take(label.flow), one),
+                };
                 self.blocks.push_segments(now, id, claim, all, &mut self.packets);
             }
             Target::Ordinary { leaving } if !in_line => {
@@ -226,7 +230,9 @@ impl<P: Packet> Router<P> {
         self.press(now);
         while self.packets.memory > MEMORY_LIMIT && self.packets.memory > self.line.memory {
             if self.ordinary.memory() > self.blocks.memory() {
-                self.ordinary.shed(OVERFLOW_BATCH, &mut self.packets);
+                // The search goes through all flows, so among very many it has to free more.
+                let batch = OVERFLOW_BATCH.max(self.ordinary.flows() as u32 * LEAST_MEMORY / 8);
+                self.ordinary.shed(batch, &mut self.packets);
             } else {
                 self.blocks.shed(now, OVERFLOW_BATCH, &mut self.packets);
             }

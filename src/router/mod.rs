@@ -111,7 +111,7 @@ impl<P: Packet> Router<P> {
             line: Queue::default(),
             busy_since: Time::default(),
             ordinary: Ordinary::default(),
-            blocks: Blocks::new(&config, split.review(Time::default(), 0, 0)),
+            blocks: Blocks::new(&config, split.review(Time::default(), [0, 0], 0)),
             split,
             shaper: Shaper::new(config.rate),
             congestion: Congestion::new(&config),
@@ -223,8 +223,9 @@ impl<P: Packet> Router<P> {
         self.follow_congestion(now);
         let arrivals = self.serial - std::mem::replace(&mut self.serial_reviewed, self.serial);
         self.blocks.review(now, elapsed, arrivals, &mut self.packets);
-        let rivals = self.ordinary.rivals(|host| self.blocks.has_host(host));
-        self.blocks.rate = self.split.review(now, self.blocks.hosts(), rivals);
+        let rivals = self.ordinary.rivals(|host| self.blocks.is_waiting(host));
+        let hosts = [self.blocks.waiting_hosts(), self.blocks.hosts()];
+        self.blocks.rate = self.split.review(now, hosts, rivals);
         if self.config.policy.scone {
             let waiting = self.ordinary.waiting_hosts() + self.blocks.waiting_hosts();
             self.signals.observe(elapsed, waiting);

@@ -67,8 +67,8 @@ impl<P: Packet> Router<P> {
 fn sort_alike(a: &Policy, b: &Policy) -> bool {
     let reads_blocks = |policy: &Policy| rule::of(policy.allocation).is_some();
     if reads_blocks(a) && reads_blocks(b) {
-        (&a.trust, a.reads_rtp(), &a.names, a.detected_video)
-            == (&b.trust, b.reads_rtp(), &b.names, b.detected_video)
+        (&a.trust, a.reads_rtp(), &a.names, a.detected_video, &a.rules)
+            == (&b.trust, b.reads_rtp(), &b.names, b.detected_video, &b.rules)
     } else {
         a.allocation == b.allocation
     }
@@ -83,13 +83,14 @@ mod tests {
     use crate::wire::layer::Layer;
     use crate::wire::samples;
 
-    const POLICIES: [&str; 7] = [
+    const POLICIES: [&str; 8] = [
         "allocation = 'highest-first'",
         "allocation = 'proportional'\nmax-host-gain = 2",
         "allocation = 'two-class'",
         "allocation = 'fair'",
         "allocation = 'fifo'",
         "trust = 'nobody'",
+        "[[rule]]\nprotocol = 'udp'\npriority = 1",
         "congestion-backlog = '1ms'\nageing = false",
     ];
 

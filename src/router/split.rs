@@ -45,6 +45,8 @@ pub(super) struct MediaRate {
     pub sure: f64,
     /// With what ordinary traffic looks like leaving.
     pub likely: f64,
+    /// What it would be sure of if every host that has had blocks lately were waiting.
+    pub for_all_hosts: f64,
 }
 
 impl Split {
@@ -67,17 +69,24 @@ impl Split {
         *self = Self { media_share, balance, recent, reviewed, ..Self::new(config) };
     }
 
-    /// Sets the shares anew. Marking traffic as media is a claim too, so the `hosts` with blocks
+    /// Sets the shares anew. Marking traffic as media is a claim too, so the hosts that are `waiting` with blocks
     /// gain no more than the cap over `rivals`, the hosts that wait with ordinary traffic or RTP.
-    pub fn review(&mut self, now: Time, hosts: usize, rivals: usize) -> MediaRate {
-        let weight = self.host_gain * hosts.max(1) as f64;
-        let capped = 1.0 / (1.0 + rivals as f64 / weight);
-        self.media_share = self.most_for_media.min(capped);
+    pub fn review(&mut self, now: Time, [waiting, all]: [usize; 2], rivals: usize) -> MediaRate {
+        let share = |hosts: usize| {
+            let weight = self.host_gain * hosts.max(1) as f64;
+            self.most_for_media.min(1.0 / (1.0 + rivals as f64 / weight))
+        };
+        let for_all_hosts = self.link * share(all);
+        self.media_share = share(waiting);
         let memory = MEMORY.nanos() as f64;
         self.recent *= (-((now - self.reviewed).nanos() as f64) / memory).exp();
         self.reviewed = now;
         let sure = self.link * self.media_share;
-        MediaRate { sure, likely: sure.max(self.link - HEADROOM * self.recent / memory) }
+        MediaRate {
+            sure,
+            likely: sure.max(self.link - HEADROOM * self.recent / memory),
+            for_all_hosts,
+        }
     }
 
     #[inline]

@@ -231,6 +231,15 @@ fn a_queue_under_half_a_second_costs_a_call_no_video_but_its_data_channel_hears_
 }
 
 #[test]
+fn a_long_report_in_a_call_is_not_taken_for_its_data_channel() {
+    let mut reports = flood(1, |_| [&[0x80, 201][..], &[0; 1101]].concat());
+    reports.retain(|(time, _)| (4.0..6.0).contains(time));
+    let input = [video("dependency-descriptor:3", 1), reports].concat();
+    let out = replay(input.clone(), "congestion-backlog = '50ms'", "--rate 1500kbit");
+    assert_eq!(out.len(), input.len());
+}
+
+#[test]
 fn a_short_snap_length_does_not_make_a_bulky_stream_audio() {
     let mut input = video("vp8", 1);
     input.push((13.0, frames::udp(1, 5004, &rtp(100, 0, 0, &[], &[0; 1000]))));

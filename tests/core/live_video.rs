@@ -232,6 +232,19 @@ fn a_host_gains_no_more_than_the_cap() {
 }
 
 #[test]
+fn other_hosts_that_have_a_block_now_and_then_do_not_lift_the_cap() {
+    let trickle = |host: u32| {
+        let block = move |index| Header { index, length: 100, ..LIVE }.with_payload(100);
+        (0..20).map(move |index| (f64::from(index), frames::udp(host, 2, &block(index))))
+    };
+    let download = |host| steady(1000, 20.0, |_| frames::udp(host, 1, &[0; 1000]));
+    let others = (1..=9).flat_map(|host| trickle(host).chain(download(host)));
+    let outcome = run(config(3000, "max-host-gain = 1"), others.chain(liar(99, 20)).collect());
+    // Nine hosts of ten.
+    assert!(outcome.kbit(1, 2.0, 20.0) > 0.97 * 2700.0, "{}", outcome.kbit(1, 2.0, 20.0));
+}
+
+#[test]
 fn lengths_that_never_come_do_not_block_the_link() {
     let ghosts = (0..2000).map(|index| {
         let header = Header { index, length: 300_000, ..LIVE };

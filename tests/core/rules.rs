@@ -53,6 +53,21 @@ fn a_rule_s_flow_goes_before_lesser_ones_and_starves_neither_them_nor_ordinary_t
 }
 
 #[test]
+fn a_dscp_rule_takes_the_audio_of_a_flow_ahead_and_leaves_its_video_in_order() {
+    let numbered = |dscp, n: u32| {
+        let mut frame = marked(1, dscp);
+        frame[42..46].copy_from_slice(&n.to_be_bytes());
+        frame
+    };
+    let input = [steady(2400, 5.0, |n| numbered(0, n)), steady(80, 5.0, |n| numbered(46, n))];
+    let outcome = run(config(2000, "[[rule]]\ndscp = 'ef'\npriority = 1"), input.concat());
+    let of = |dscp: u8| outcome.frames.iter().filter(move |(_, frame)| frame[15] >> 2 == dscp);
+    assert!(of(0).map(|(_, frame)| &frame[42..46]).is_sorted());
+    let delays = Vec::from_iter((0..).zip(of(46)).map(|(n, (time, _))| time - 0.1 * f64::from(n)));
+    assert!(delays.len() >= 50 && delays[10..].iter().all(|&delay| delay < 0.02), "{delays:?}");
+}
+
+#[test]
 fn a_wrong_rule_gives_its_line_and_the_remedy() {
     for (line, remedy) in [
         ("port = '20-10'", "10000-20000"),

@@ -68,10 +68,6 @@ impl Cap {
         self.held.remove(&mut self.held_at, id);
     }
 
-    pub fn waiting_hosts(&self) -> usize {
-        self.waiting.len()
-    }
-
     #[inline]
     pub fn charge(&self, usage: &mut Usage, bytes: u64) {
         let discounted = usage.discounted.max(self.floor.saturating_sub(self.memory));

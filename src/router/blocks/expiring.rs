@@ -72,8 +72,8 @@ impl Blocks {
             self.hosts() as f64 * f64::from(self.tables.hosts[self.tables.host_of(id)].streams);
         let (need, due) = (transfer.need(), transfer.claim.due);
         let clock = &mut self.tables.streams[transfer.stream].base_clock;
-        let finish =
-            now.max(*clock) + Span::from_nanos((need as f64 * shares / self.rate.sure) as u64);
+        let finish = now.max(*clock)
+            + Span::from_nanos((need as f64 * shares / self.rate.for_all_hosts) as u64);
         if finish > due.min(now + ASSURED_AHEAD) {
             return false;
         }

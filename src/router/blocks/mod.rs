@@ -52,6 +52,8 @@ pub(super) struct Blocks {
     plan: Plan,
     floor: Floor,
     memory: u32,
+    /// How many hosts have blocks in a queue.
+    waiting_hosts: usize,
 
     // Kept for their capacity.
     group: Vec<Id<Transfer>>,
@@ -79,7 +81,7 @@ impl Blocks {
             plan: Plan::default(),
             floor: Floor::default(),
             memory: 0,
-
+            waiting_hosts: 0,
             group: Vec::new(),
             victims: Vec::new(),
         }
@@ -111,17 +113,17 @@ impl Blocks {
         self.all.len()
     }
 
-    /// How many hosts have blocks.
+    /// How many hosts have had blocks lately.
     pub fn hosts(&self) -> usize {
         self.tables.hosts.len() - self.tables.rtp_hosts
     }
 
     pub fn waiting_hosts(&self) -> usize {
-        self.ranking.waiting_hosts()
+        self.waiting_hosts
     }
 
-    pub fn has_host(&self, host: Key) -> bool {
-        self.tables.hosts.find(host).is_some()
+    pub fn is_waiting(&self, host: Key) -> bool {
+        self.tables.hosts.find(host).is_some_and(|id| self.tables.hosts[id].memory > 0)
     }
 
     /// The next packet. There may be none although some wait: their blocks do not fit just now.
@@ -281,7 +283,9 @@ impl Blocks {
     fn append<P: Packet>(&mut self, id: Id<Transfer>, more: Queue, packets: &mut Packets<P>) {
         self.join_round(id);
         let transfer = &mut self.tables.transfers[id];
-        self.tables.hosts[transfer.host].memory += more.memory;
+        let host = &mut self.tables.hosts[transfer.host];
+        self.waiting_hosts += usize::from(host.memory == 0 && more.memory > 0 && !host.is_rtp);
+        host.memory += more.memory;
         self.memory += more.memory;
         if transfer.block.is_none() && !transfer.is_rtp && transfer.queue.is_empty() {
             self.floor.join(id);
@@ -304,7 +308,9 @@ impl Blocks {
         let (before, count) = (transfer.queue.memory, transfer.queue.packets);
         let taken = take(transfer, connection.as_deref_mut());
         let freed = before - transfer.queue.memory;
-        self.tables.hosts[transfer.host].memory -= freed;
+        let host = &mut self.tables.hosts[transfer.host];
+        host.memory -= freed;
+        self.waiting_hosts -= usize::from(host.memory == 0 && freed > 0 && !host.is_rtp);
         self.memory -= freed;
         if let Some(connection) = connection {
             connection.loans.pop(count - transfer.queue.packets);

@@ -111,10 +111,6 @@ impl Ranking {
         self.congested
     }
 
-    pub fn waiting_hosts(&self) -> usize {
-        self.cap.waiting_hosts()
-    }
-
     /// Changes the rule in force. Every transfer must be placed again.
     pub fn set_congested(&mut self, congested: bool) {
         self.congested = congested;

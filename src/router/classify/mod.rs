@@ -61,6 +61,7 @@ pub(super) enum Kind {
     Ruled {
         number: u16,
         priority: u16,
+        is_tcp: bool,
     },
 }
 
@@ -224,7 +225,9 @@ impl Classifier {
                 dscp: dscp::get(bytes, ip.at).filter(|_| is_trusted),
             });
             kind = match rule {
-                Some((number, Some(priority))) => Kind::Ruled { number, priority },
+                Some((number, Some(priority))) => {
+                    Kind::Ruled { number, priority, is_tcp: ip.protocol == protocol::TCP }
+                }
                 Some((_, None)) if kind.is_call() => Kind::Ordinary,
                 _ => kind,
             };

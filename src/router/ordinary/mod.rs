@@ -28,7 +28,7 @@ const MAX_HOSTS: usize = 2 * MAX_FLOWS;
 /// Under congestion no packet of a long queue waits longer than this.
 pub(super) const PATIENCE: Span = Span::from_millis(500);
 /// How many of the largest queues one overflow looks at.
-const VICTIMS: usize = 2048;
+const VICTIMS: usize = MAX_FLOWS / 8;
 
 struct Flow {
     host: Id<Host>,

@@ -31,10 +31,6 @@ impl<K, T> Default for Heap<K, T> {
 }
 
 impl<K: Ord + Copy, T> Heap<K, T> {
-    pub fn len(&self) -> usize {
-        self.entries.len()
-    }
-
     /// The member with the least key.
     #[inline]
     pub fn first(&self) -> Option<(K, Id<T>)> {

@@ -105,7 +105,7 @@ impl Calls {
         let is_long = datagram.bytes.len() + datagram.missing > LONGEST_AUDIO;
         let spared = match piece {
             // A data channel, which slows down only for a loss.
-            _ if protocol != Protocol::Rtp && is_long => Spared::Nothing,
+            _ if protocol == Protocol::Dtls && is_long => Spared::Nothing,
             Some(Piece { part: Part::Urgent, .. }) => Spared::Patience,
             _ => Spared::Signals,
         };
