@@ -182,7 +182,7 @@ fn wind_down(crew: &Crew, site: &Site) -> Result<()> {
         for (worker, from) in (0..crew.workers()).flat_map(|worker| [(worker, 0), (worker, 1)]) {
             is_quiet &= crew.step(worker, from, crew.start.elapsed(), &mut frames)? == (0, 0);
         }
-        Ok(is_quiet)
+        Ok(is_quiet && crew.due(Duration::ZERO).is_none())
     };
     is_quiet()?;
     if let Site::Wan(wan) = site {
