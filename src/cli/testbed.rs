@@ -2,6 +2,7 @@
 
 mod layout;
 
+use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -86,7 +87,12 @@ pub(super) fn validate(file: &Path, text: &str) -> Result<()> {
 
 fn read(file: &Path, text: &str, trace: Option<&Path>) -> Result<Scenario> {
     let folder = file.parent().unwrap_or(Path::new(""));
-    settings::in_file(file, Scenario::read(&Source { text, folder, trace }))
+    let scenario = settings::in_file(file, Scenario::read(&Source { text, folder, trace }))?;
+    let warnings = scenario.variants.iter().flat_map(|variant| variant.experiment.warnings());
+    for warning in BTreeSet::from_iter(warnings.map(ToString::to_string)) {
+        print::note(format_args!("warning: {}: {warning}", file.display()));
+    }
+    Ok(scenario)
 }
 
 fn shipped(name: &Path) -> Result<&'static str> {

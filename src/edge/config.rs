@@ -374,7 +374,7 @@ impl<'de> Deserialize<'de> for Source {
         let has_login = text.split_once(':').is_some_and(|(_, rest)| rest.contains('@'));
         let scheme = text.trim().split_once(':').map(|(scheme, _)| scheme.to_lowercase());
         let is_known = matches!(scheme.as_deref(), Some("rtsp" | "http" | "https"));
-        if !text.contains("://") && !has_login && !is_known {
+        if !text.contains("://") && !has_login && scheme.as_deref() != Some("rtsp") {
             return Ok(Self::File(text.into()));
         }
         match files::url(&text).filter(|_| is_known) {

@@ -16,6 +16,11 @@ pub(crate) trait Experiment: Sync {
     /// How long a run lasts at most, in its own time.
     fn duration(&self) -> Span;
 
+    /// Settings that contradict each other, but can be run.
+    fn warnings(&self) -> &[FileError] {
+        &[]
+    }
+
     /// Runs in virtual time. One seed always gives one outcome.
     fn run_virtual(&self, run: &Run) -> Result<Outcome>;
 

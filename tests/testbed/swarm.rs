@@ -38,13 +38,6 @@ fn a_wrong_swarm_is_refused_with_its_line_and_cause() {
         ("\"352x288\", ", "", "give 2 sizes"),
         ("count = 1\n", "subnet = 3\ncount = 1\n", "numbered 1 to 2"),
         ("count = 12", "count = 0", "a whole number from 1"),
-        ("[swarm.peer]", "[swarm.peer]\nlow-fill = 0.9", "low-fill is above high-fill"),
-        ("viewers.all]", "viewers.all]\nmin-layer = '2,0,0'", "above the video's top layer"),
-        (
-            "viewers.all]",
-            "viewers.all]\nmin-layer = '0,1,0'\nmax-layer = '1,0,0'",
-            "above max-layer",
-        ),
         ("\"wait\"", "\"wiat\"", "wait"),
         ("= \"fifo\"", "= \"fifa\"", "the nearest is \"fifo\""),
     ] {
@@ -52,6 +45,23 @@ fn a_wrong_swarm_is_refused_with_its_line_and_cause() {
         fs::write(folder.path().join(file), good.replacen(right, wrong, 1)).unwrap();
         let mut run = command(&format!("layergate testbed run --virtual {file}"));
         assert_fails(run.current_dir(&folder), 2, &[&format!("{file}: line {line}:"), cause]);
+    }
+}
+
+#[test]
+fn settings_that_contradict_each_other_are_taken_with_a_warning() {
+    let good = stdout(&mut command("layergate testbed show p2p-small"));
+    let folder = tempfile::tempdir().unwrap();
+    for (table, keys, cause) in [
+        ("[swarm.peer]", "low-fill = 0.9", "low-fill is above high-fill"),
+        ("viewers.all]", "min-layer = '2,0,0'", "above the video's top layer"),
+        ("viewers.all]", "min-layer = '0,1,0'\nmax-layer = '1,0,0'", "above max-layer"),
+    ] {
+        fs::write(folder.path().join("own.toml"), good.replace(table, &format!("{table}\n{keys}")))
+            .unwrap();
+        let checked = command("layergate check own.toml").current_dir(&folder).output().unwrap();
+        let said = String::from_utf8(checked.stderr).unwrap();
+        assert!(checked.status.success() && said.matches(cause).count() == 1, "{said}");
     }
 }
 

@@ -19,6 +19,7 @@ use anyhow::Result;
 pub(super) use self::setup::Setup;
 use super::experiment::{Experiment, Outcome, Run};
 use super::link::LinkModel;
+use crate::files::FileError;
 use crate::media::video::{PieceEntry, Video};
 use crate::router::Config;
 use crate::swarm::settings::{Device, Settings, Viewpoint};
@@ -26,6 +27,7 @@ use crate::units::{Span, Time};
 use crate::wire::swarm::Role;
 
 struct Plan {
+    warnings: Vec<FileError>,
     duration: Span,
     measured: Range<Time>,
     video: Arc<Video>,
@@ -90,6 +92,10 @@ struct Routers {
 }
 
 impl Experiment for Plan {
+    fn warnings(&self) -> &[FileError] {
+        &self.warnings
+    }
+
     fn duration(&self) -> Span {
         self.duration
     }

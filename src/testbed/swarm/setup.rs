@@ -127,10 +127,11 @@ impl Setup {
             return Err(at(source, from, "measuring has to begin before the run ends"));
         }
         let (video, has_ratings, stream) = ladder::prepare(&self.video, source)?;
+        let mut warnings = Vec::new();
         if let Some(peer) = &self.peer {
             let played = stream.as_ref().map_or(&video, |stream| &stream.video);
-            let checked = peer.get_ref().check("").and(peer.get_ref().check_for(played, ""));
-            checked.map_err(|cause| at(source, peer, cause))?;
+            peer.get_ref().check_for(played, "").map_err(|cause| at(source, peer, cause))?;
+            warnings.extend(peer.get_ref().check("").err().map(|cause| at(source, peer, cause)));
         }
         let peer = self.peer.map_or_else(Settings::default, Spanned::into_inner);
         let mut viewers = Vec::new();
@@ -140,7 +141,8 @@ impl Setup {
             let (up, down) = (setup.up.prepare(source)?, setup.down.prepare(source)?);
             let (upload, download) = (Some(upload(&up, setup.gives)), Some(down.nominal_rate()));
             let device = Device { screen, download, upload, min_layer, max_layer };
-            device.check(Some(video.top), "").map_err(|cause| at(source, table, cause))?;
+            let contradiction = device.check(Some(video.top), "").err();
+            warnings.extend(contradiction.map(|cause| at(source, table, cause)));
             let last = video.layout.picture_tracks() - 1;
             if !setup.viewpoints.is_sorted_by_key(|look| look.at)
                 || setup.viewpoints.iter().any(|look| look.view.0 > last as f64)
@@ -191,6 +193,7 @@ impl Setup {
         }
         let from = self.measure_from.map_or(Span::ZERO, Spanned::into_inner);
         Ok(Box::new(Plan {
+            warnings,
             duration,
             measured: Time::default() + from..Time::default() + duration,
             video: video.into(),

@@ -70,12 +70,17 @@ pub(crate) fn payloads(text: &str) -> Result<Vec<Payload>, String> {
     for media in &medias {
         let markings = marking_in(media).into_iter().chain(shared);
         let marking = markings.min_by_key(|&(marking, _)| marking as u8);
-        payloads.extend(media.payload_types.iter().map(|&payload_type| Payload {
-            payload_type,
-            is_audio: media.is("audio"),
-            is_encrypted: media.is_encrypted,
-            codec: media.of("rtpmap", payload_type).and_then(codec_of),
-            marking,
+        payloads.extend(media.payload_types.iter().map(|&payload_type| {
+            Payload {
+                payload_type,
+                is_audio: media.is("audio"),
+                is_encrypted: media.is_encrypted,
+                codec: [media, &session]
+                    .iter()
+                    .find_map(|own| own.of("rtpmap", payload_type))
+                    .and_then(codec_of),
+                marking,
+            }
         }));
     }
     Ok(payloads)
@@ -253,6 +258,12 @@ mod tests {
             let payloads = payloads(&String::from_utf8_lossy(&text)).unwrap();
             assert_eq!(payloads.last().unwrap().codec, Some(Codec::H264));
         }
+    }
+
+    #[test]
+    fn a_payload_type_may_be_named_before_its_medium() {
+        let named = payloads("v=0\na=rtpmap:96 VP8/90000\nm=video 5004 RTP/AVP 96\n").unwrap();
+        assert_eq!(named[0].codec, Some(Codec::Vp8));
     }
 
     #[test]
