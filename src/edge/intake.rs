@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::picture::{Item, Packet, Picture};
 use super::reorder::{Arrival, Reorder};
 use crate::media::packing::DATAGRAM_PAYLOAD;
+use crate::media::recovery::Recovery;
 use crate::units::{Span, Time};
 use crate::wire::codec::{Codec, LayerReader, Reading, Role, h264};
 use crate::wire::rtp::Rtp;
@@ -19,8 +20,6 @@ const MAX_PICTURE_PACKETS: usize = 4096;
 const MAX_PARAMETER_SETS: usize = 64;
 /// A larger payload came over TCP or in IP fragments, and is cut up if its codec allows that.
 const ETHERNET_PAYLOAD: usize = 1460;
-/// With no IDR picture for this long, a picture with a recovery point counts as a key picture.
-const IDR_PATIENCE: Span = Span::from_millis(5000);
 
 /// Whether it is a picture parameter set, its unit type and its id: an order in which sets decode.
 type SetKey = (bool, u8, u8);
@@ -56,9 +55,7 @@ pub(super) struct Intake {
     /// Timestamp, picture id and TL0PICIDX.
     counters: [Continuity; 3],
     last_packet: Time,
-    last_key: Option<Time>,
-    /// A recovery point has come, and its picture has not.
-    is_recovering: bool,
+    recovery: Recovery,
     open: Picture,
     open_timestamp: Option<u32>,
     parameter_sets: BTreeMap<SetKey, (Reading, Box<[u8]>)>,
@@ -76,8 +73,7 @@ impl Intake {
             stray: None,
             counters: Default::default(),
             last_packet: Time::default(),
-            last_key: None,
-            is_recovering: false,
+            recovery: Recovery::default(),
             open: Picture::default(),
             open_timestamp: None,
             parameter_sets: BTreeMap::new(),
@@ -215,7 +211,7 @@ impl Intake {
                 continue;
             };
             self.remember(reading, payload);
-            reading.key = self.is_key(now, &reading, payload);
+            reading.key = self.recovery.is_key(now, codec, &reading, payload);
             let [time, id, index] = &mut self.counters;
             let offsets = [
                 time.offset(rtp.header.timestamp, (pause as u32).max(1)),
@@ -234,14 +230,6 @@ impl Intake {
         if rtp.header.marker {
             self.close();
         }
-    }
-
-    /// An encoder with intra refresh or open groups sends one IDR picture, and then only recovery points.
-    fn is_key(&mut self, now: Time, reading: &Reading, payload: &[u8]) -> bool {
-        self.last_key = if reading.key { Some(now) } else { self.last_key };
-        self.is_recovering |= self.codec == Codec::H264 && h264::has_recovery_point(payload);
-        let recovers = reading.role == Role::Frame && std::mem::take(&mut self.is_recovering);
-        reading.key || (recovers && self.last_key.is_none_or(|last| now - last > IDR_PATIENCE))
     }
 
     fn remember(&mut self, reading: Reading, unit: &[u8]) {

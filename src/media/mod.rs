@@ -15,6 +15,7 @@ pub(crate) mod picture;
 pub(crate) mod playout;
 pub(crate) mod priority;
 pub(crate) mod quality;
+pub(crate) mod recovery;
 pub(crate) mod reel;
 pub(crate) mod stretch;
 pub(crate) mod summary;

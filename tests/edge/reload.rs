@@ -23,7 +23,7 @@ fn receiver(socket: &UdpSocket, stream: &str, keys: &str) -> String {
 }
 
 /// An RTSP player whose video comes to `socket`.
-fn player(url: &str, socket: &UdpSocket) -> Peer {
+pub fn player(url: &str, socket: &UdpSocket) -> Peer {
     let port = socket.local_addr().unwrap().port();
     Peer::play(url, &format!("RTP/AVP;unicast;client_port={port}-{port}"))
 }

@@ -182,6 +182,22 @@ fn a_camera_with_a_digest_login_is_fetched_and_fetched_again_when_it_comes_back(
 }
 
 #[test]
+fn a_session_ends_when_its_camera_has_another_codec() {
+    let ((mut camera, _source), played) = (lobby("", [900; 3]), loopback());
+    let door = camera_config(camera.url(), "tcp", &loopback());
+    let mut proxy = Proxy::start(&format!("rtsp-listen = 0\n{door}"));
+    proxy.process.line_after("stream door is playing");
+    let mut player = crate::reload::player(proxy.url(), &played);
+    played.recv(&mut [0; 2000]).unwrap();
+    crate::reload::reload(
+        &mut camera,
+        &format!("rtsp-listen = 0\n{}", LOBBY.replace("vp8", "vp9")),
+        "reloaded",
+    );
+    player.0.read_to_end(&mut Vec::new()).unwrap();
+}
+
+#[test]
 fn a_wrong_login_is_named_and_retried_more_and_more_slowly_without_the_password() {
     let (camera, _source) = lobby("rtsp-user = 'ann'\nrtsp-password = 'right'", [900; 3]);
     let mut proxy = Proxy::start(&camera_config(

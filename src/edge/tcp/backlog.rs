@@ -10,6 +10,8 @@ use crate::units::{Span, Time};
 
 /// Live pictures that go out as they come are counted in groups of this length.
 const LIVE_GROUP: Span = Span::from_millis(1000);
+/// A source that has sent no picture for longer has paused.
+const PAUSE: Span = Span::from_millis(1000);
 /// Of a live stream no more waits than this. Its viewers share these bytes.
 const MAX_BYTES: usize = 16 << 20;
 const MAX_GROUPS: usize = 256;
@@ -19,7 +21,7 @@ pub(super) struct Backlog {
     pub groups: VecDeque<(Slot, Group)>,
     /// Where the slot of the next whole group begins.
     next_start: Option<Time>,
-    /// Live pictures that are not a whole group yet, and when the first came.
+    /// Live pictures that are not a whole group yet, and when the last came.
     gathering: Option<(Time, Group)>,
 }
 
@@ -34,12 +36,15 @@ impl Backlog {
 
     /// Holds a live picture back until its group is whole.
     pub fn gather(&mut self, now: Time, shot: Arc<Shot>) {
-        let (since, group) = self.gathering.get_or_insert_with(|| (now, Group::default()));
-        group.length = now - *since;
+        let (last, group) = self.gathering.get_or_insert_with(|| (now, Group::default()));
+        let gap = now - std::mem::replace(last, now);
+        group.length = group.length + gap.min(PAUSE);
         if group.ends_before(&shot) {
             let whole = std::mem::take(group);
-            *since = now;
             self.add_group(now, now, whole);
+        }
+        if gap > PAUSE {
+            self.next_start = None;
         }
         self.gathering.iter_mut().for_each(|(_, group)| group.add(shot.clone()));
     }

@@ -175,6 +175,14 @@ fn after_an_outage_a_live_viewer_goes_on_at_a_recent_key_picture() {
 }
 
 #[test]
+fn a_viewer_in_priority_order_goes_on_at_once_after_a_pause_of_the_source() {
+    let mut rig = Rig::new("priority", Form::Blocks, None);
+    rig.run(3, 50_000.0);
+    rig.now = rig.now + Span::from_millis(60_000);
+    assert!(rig.run(5, 50_000.0) > 0.8 * 2000.0);
+}
+
+#[test]
 fn whichever_packet_is_lost_no_broken_unit_is_written() {
     for lost in 0..12 {
         let mut rig = Rig::new("priority", PLAIN, None);

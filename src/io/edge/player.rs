@@ -41,8 +41,9 @@ struct Session {
     proxy: Rc<Proxy>,
     seat: Seat,
     token: String,
-    /// That of its stream when it was set up.
+    /// Those of its stream when it was set up.
     era: Option<u64>,
+    codec: Codec,
     settings: Settings,
     is_playing: bool,
     /// Those of the video's RTP and RTCP, if that is interleaved.
@@ -261,7 +262,7 @@ impl Connection {
                 return Err(StatusCode::MethodNotValidInThisState);
             }
             Some(session) => session,
-            none => none.insert(Session::new(&self.proxy, settings)?),
+            none => none.insert(Session::new(&self.proxy, settings, description.codec)?),
         };
         let (outlet, transport) = match client_ports(offer).filter(|_| !is_tcp(offer)) {
             // Whatever destination the player names, media goes to the address that asked.
@@ -306,7 +307,9 @@ impl Connection {
 impl Session {
     /// Whether its stream has been removed or has another codec, or its viewer was cut off.
     fn is_over(&self) -> bool {
-        self.proxy.lineup.borrow().era(self.settings.stream) != self.era
+        let stream = self.settings.stream;
+        self.proxy.lineup.borrow().era(stream) != self.era
+            || self.proxy.description(stream).is_some_and(|(now, _)| now.codec != self.codec)
             || self.viewer.as_ref().is_some_and(Task::is_finished)
     }
 
@@ -332,7 +335,7 @@ impl Session {
         }
     }
 
-    fn new(proxy: &Rc<Proxy>, settings: Settings) -> Result<Self, StatusCode> {
+    fn new(proxy: &Rc<Proxy>, settings: Settings, codec: Codec) -> Result<Self, StatusCode> {
         let seat = Seat::take(proxy).ok_or(StatusCode::NotEnoughBandwidth)?;
         let token = format!("{:016x}", crate::io::random());
         Ok(Self {
@@ -340,6 +343,7 @@ impl Session {
             seat,
             token,
             era: proxy.lineup.borrow().era(settings.stream),
+            codec,
             settings,
             is_playing: false,
             channels: None,

@@ -64,16 +64,7 @@ pub(super) async fn run(
                 _ => continue,
             },
             Wait::Until(time) => sleep(LOOK.min((time - proxy.now()).into())).await,
-            Wait::Pictures => {
-                let _ = timeout(LOOK, bell.notified()).await;
-                // Pictures may keep coming of which it can be sent none, so no write would tell.
-                if line.written().max(looked).elapsed() >= LOOK {
-                    if !line.is_open() {
-                        return End::Broken;
-                    }
-                    looked = Instant::now();
-                }
-            }
+            Wait::Pictures => drop(timeout(LOOK, bell.notified()).await),
             Wait::Group => {
                 let Some(reader) = file.take() else { return End::Broken };
                 let Some((reader, group)) = reader.next_group(proxy).await else {
@@ -84,6 +75,13 @@ pub(super) async fn run(
             }
             Wait::Done => return End::Done,
             Wait::Gone => return End::Broken,
+        }
+        // Pictures may keep coming of which it can be sent none, so no write would tell.
+        if line.written().max(looked).elapsed() >= LOOK {
+            if !line.is_open() {
+                return End::Broken;
+            }
+            looked = Instant::now();
         }
         was_free = Instant::now();
     }
