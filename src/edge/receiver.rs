@@ -198,7 +198,7 @@ impl Receiver {
     /// Says whether the message asks for a key picture.
     pub fn hear(&mut self, now: Time, message: Message) -> bool {
         match message {
-            Message::Nack { first, following } => {
+            Message::Nack { ssrc, first, following } if ssrc == self.outbox.ssrc => {
                 for step in (0..=16).filter(|step| (u32::from(following) << 1 | 1) >> step & 1 != 0)
                 {
                     self.nacked += u64::from(self.outbox.resend(now, first.wrapping_add(step)));
@@ -223,7 +223,7 @@ impl Receiver {
             }
             Message::Estimate(rate) => self.feedback.estimate(now, rate),
             Message::KeyFrameRequest => return true,
-            Message::Reception { .. } | Message::Clock { .. } => {}
+            Message::Nack { .. } | Message::Reception { .. } | Message::Clock { .. } => {}
         }
         false
     }

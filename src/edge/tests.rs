@@ -424,8 +424,8 @@ fn h265_s_leading_pictures_go_only_to_a_receiver_that_has_what_came_before_their
     assert_eq!(numbers, [0, 3, 4, 5, 6, 7]);
 }
 
-fn nack(first: u16, following: u16) -> Vec<u8> {
-    [0x81cd_0003, 9, 9, u32::from(first) << 16 | u32::from(following)]
+fn nack(ssrc: u32, first: u16, following: u16) -> Vec<u8> {
+    [0x81cd_0003, 9, ssrc, u32::from(first) << 16 | u32::from(following)]
         .map(u32::to_be_bytes)
         .concat()
 }
@@ -438,8 +438,10 @@ fn nacks_map_back_through_the_renumbering_and_cannot_multiply_the_traffic() {
     rig.wait(100);
     let sent = rig.heard.video.clone();
     let sequence = |at: usize| Rtp::parse(&sent[at].1).unwrap().header.sequence;
-    let at = sent.len() - 10;
-    for packet in [nack(sequence(at), 0b100), nack(sequence(at), 0), nack(sequence(0), 0)] {
+    let (at, ssrc) = (sent.len() - 10, Rtp::parse(&sent[0].1).unwrap().header.ssrc);
+    let of_audio = nack(!ssrc, sequence(at + 1), 0);
+    let of_video = [(at, 0b100), (at, 0), (0, 0)].map(|(at, more)| nack(ssrc, sequence(at), more));
+    for packet in of_video.into_iter().chain([of_audio]) {
         rig.edge.take_from_receiver(rig.now, 0, &packet);
     }
     rig.wait(100);
@@ -448,7 +450,7 @@ fn nacks_map_back_through_the_renumbering_and_cannot_multiply_the_traffic() {
         rig.edge.take_from_receiver(
             rig.now,
             0,
-            &nack(sequence(at).wrapping_sub(round % 60), 0xffff),
+            &nack(ssrc, sequence(at).wrapping_sub(round % 60), 0xffff),
         );
         rig.wait(5);
     }
@@ -636,7 +638,8 @@ fn noise_from_a_source_or_a_receiver_breaks_nothing() {
                     * u16::from(random.u8(..4) == 0),
             );
             rig.give(&packets);
-            rig.edge.take_from_receiver(rig.now, 0, &nack(random.u16(..), random.u16(..)));
+            let ssrc = rig.edge.receivers[&0].outbox.ssrc;
+            rig.edge.take_from_receiver(rig.now, 0, &nack(ssrc, random.u16(..), random.u16(..)));
             rig.wait(random.u64(..30));
         }
         assert!(rig.heard.video.len() > 20, "{codec:?}");

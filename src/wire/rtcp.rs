@@ -16,8 +16,8 @@ pub(crate) enum Message {
     Clock { ssrc: u32, ntp: u64, timestamp: u32 },
     /// What a receiver has had of `ssrc` so far.
     Reception { ssrc: u32, lost: i32, highest: u16 },
-    /// The packet with this number is missing, and so is each of the next 16 whose bit is set.
-    Nack { first: u16, following: u16 },
+    /// The packet of `ssrc` with this number is missing, and so is each of the next 16 whose bit is set.
+    Nack { ssrc: u32, first: u16, following: u16 },
     /// A picture loss indication or a full intra request.
     KeyFrameRequest,
     /// The receiver's own estimate of its link (REMB), in bits a second.
@@ -63,7 +63,8 @@ fn parse_part(kind: u8, count: u8, body: &[u8], messages: &mut Vec<Message>) -> 
         }
         (TRANSPORT_FEEDBACK, 1) => {
             for entry in body.get(8..)?.chunks_exact(4) {
-                messages.push(Message::Nack { first: be16(entry, 0)?, following: be16(entry, 2)? });
+                let (first, following) = (be16(entry, 0)?, be16(entry, 2)?);
+                messages.push(Message::Nack { ssrc: be32(body, 4)?, first, following });
             }
         }
         (PAYLOAD_FEEDBACK, 1 | 4) => messages.push(Message::KeyFrameRequest),
@@ -179,15 +180,18 @@ mod tests {
         let bytes = words.map(u32::to_be_bytes).concat();
         let expected = [
             Message::Reception { ssrc: 7, lost: -2, highest: 100 },
-            Message::Nack { first: 9, following: 0x8001 },
+            Message::Nack { ssrc: 7, first: 9, following: 0x8001 },
             Message::Estimate(20),
         ];
         assert_eq!(parse(&bytes), expected);
         assert!((0..bytes.len()).all(|len| expected.starts_with(&parse(&bytes[..len]))));
         let report = receiver_report(1, 7, -2, 0x2_0064, &[9]);
-        assert_eq!(parse(&report), [expected[0], Message::Nack { first: 9, following: 0 }]);
+        assert_eq!(
+            parse(&report),
+            [expected[0], Message::Nack { ssrc: 7, first: 9, following: 0 }]
+        );
         let padded = [0xa1cd_0004, 1, 7, 9 << 16, 4].map(u32::to_be_bytes).concat();
-        assert_eq!(parse(&padded), [Message::Nack { first: 9, following: 0 }]);
+        assert_eq!(parse(&padded), [Message::Nack { ssrc: 7, first: 9, following: 0 }]);
         assert_eq!(key_frame_request(1, 7)[28..], [0x81, 206, 0, 2, 0, 0, 0, 1, 0, 0, 0, 7]);
     }
 }

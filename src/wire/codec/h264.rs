@@ -16,6 +16,8 @@ pub(super) struct Reader {
     timestamp: u32,
     /// From the last prefix unit of this picture.
     base_layer: Layer,
+    /// A slice of this picture has come.
+    has_slice: bool,
     /// Of the unit whose fragments are coming.
     fragmented: Option<Reading>,
 }
@@ -26,6 +28,7 @@ impl Reader {
         if nal.kind == kind::PREFIX {
             self.base_layer = nal.layer?;
         }
+        self.has_slice |= nal.is_slice();
         let role = match nal.kind {
             _ if nal.is_parameter_set() => {
                 Role::ParameterSet(nal.kind, h264::parameter_set_id(unit).unwrap_or(0))
@@ -59,6 +62,9 @@ impl LayerReader for Reader {
         match *rtp.payload {
             [indicator, header, ref rest @ ..] if indicator & 0x1f == FRAGMENT => {
                 if header & FIRST_FRAGMENT != 0 {
+                    // It may be empty (RFC 6184, 5.8). A picture's first slice then counts as its start.
+                    let guess = [u8::from(!self.has_slice) << 7];
+                    let rest = if rest.is_empty() { &guess } else { rest };
                     let start =
                         [&[indicator & 0xe0 | header & 0x1f], &rest[..rest.len().min(8)]].concat();
                     self.fragmented = self.read_unit(&start);

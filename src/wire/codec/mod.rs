@@ -243,6 +243,14 @@ mod tests {
     }
 
     #[test]
+    fn an_h264_key_picture_may_begin_with_an_empty_fragment() {
+        let slice: [&[u8]; 2] = [&[0x7c, 0x85], &[0x7c, 0x45, 0x88]];
+        let readings = read(Codec::H264, &[slice, slice].concat());
+        let keys = Vec::from_iter(readings.iter().map(|reading| reading.map(|it| it.key)));
+        assert_eq!(keys, [true, false, false, false].map(Some));
+    }
+
+    #[test]
     fn only_the_ends_of_an_h265_sequence_and_stream_have_no_body() {
         let readings = read(Codec::H265, &[&[0x48, 1], &[0x4a, 1], &[0x02, 1], &[0x62, 1]]);
         let roles = Vec::from_iter(readings.iter().map(|reading| reading.map(|it| it.role)));
