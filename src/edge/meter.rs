@@ -20,17 +20,31 @@ const STOPPED: Span = Span::from_millis(1200);
 const MAX_LAYERS: usize = 64;
 
 #[derive(Default)]
-struct Bucket {
-    start: Time,
+struct Counts {
     /// Link bytes in other pictures, and in key pictures.
     bytes: BTreeMap<Layer, [usize; 2]>,
     /// By temporal layer.
     pictures: [u32; 8],
 }
 
+impl Counts {
+    /// `part` must have been counted here too.
+    fn take_off(&mut self, part: &Self) {
+        self.bytes.retain(|layer, bytes| {
+            let [other, key] = part.bytes.get(layer).copied().unwrap_or_default();
+            *bytes = [bytes[0] - other, bytes[1] - key];
+            *bytes != [0, 0]
+        });
+        self.pictures.iter_mut().zip(part.pictures).for_each(|(all, own)| *all -= own);
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Meter {
-    buckets: VecDeque<Bucket>,
+    /// Each with its start.
+    buckets: VecDeque<(Time, Counts)>,
+    /// Of all buckets.
+    total: Counts,
     /// When each layer was last seen.
     seen: BTreeMap<Layer, Time>,
     newest: Time,
@@ -45,28 +59,32 @@ impl Meter {
         }
         if now - self.newest > STOPPED {
             // A pause is not a low rate.
-            self.buckets.clear();
+            (self.buckets, self.total) = Default::default();
         }
         self.newest = now;
         self.seen.retain(|_, seen| now - *seen <= STOPPED);
-        while self.buckets.pop_front_if(|bucket| now - bucket.start > WINDOW).is_some() {}
-        let mut bucket = self
-            .buckets
-            .pop_back_if(|bucket| now - bucket.start < BUCKET)
-            .unwrap_or(Bucket { start: now, ..Bucket::default() });
+        while let Some((_, old)) = self.buckets.pop_front_if(|(start, _)| now - *start > WINDOW) {
+            self.total.take_off(&old);
+        }
+        let open = self.buckets.pop_back_if(|(start, _)| now - *start < BUCKET);
+        let (start, mut bucket) = open.unwrap_or((now, Counts::default()));
         for packet in picture.packets() {
             let layer =
                 if packet.reading.role == Role::Frame { packet.reading.layer } else { Layer::BASE };
             if self.seen.len() < MAX_LAYERS || self.seen.contains_key(&layer) {
                 self.seen.insert(layer, now);
-                bucket.bytes.entry(layer).or_default()[usize::from(outline.key)] +=
-                    packet.link_len();
+                for counts in [&mut bucket, &mut self.total] {
+                    counts.bytes.entry(layer).or_default()[usize::from(outline.key)] +=
+                        packet.link_len();
+                }
             }
         }
         if let Some(temporal) = outline.temporal {
-            bucket.pictures[usize::from(temporal.min(7))] += 1;
+            for counts in [&mut bucket, &mut self.total] {
+                counts.pictures[usize::from(temporal.min(7))] += 1;
+            }
         }
-        self.buckets.push_back(bucket);
+        self.buckets.push_back((start, bucket));
         if !outline.key && outline.spatial_switch == 0 && outline.present.count_ones() > 1 {
             self.layers_depend = Some(self.layers_depend == Some(true) || outline.needs_lower != 0);
         }
@@ -78,7 +96,7 @@ impl Meter {
     }
 
     fn span(&self) -> Span {
-        self.buckets.front().map_or(Span::ZERO, |first| self.newest - first.start)
+        self.buckets.front().map_or(Span::ZERO, |(start, _)| self.newest - *start)
     }
 
     /// A receiver that leaves the lower layers out cannot go back to them without a key frame, so
@@ -90,24 +108,18 @@ impl Meter {
     /// What a receiver gets for each choice of top layer. It is empty until there is enough to go by.
     pub fn measured(&self) -> Vec<Measured> {
         let per_second = |count: f64, span: Span| count * 1e9 / span.nanos() as f64;
-        let mut own: BTreeMap<Layer, [f64; 2]> = BTreeMap::new();
-        for (layer, [other, key]) in self.buckets.iter().flat_map(|bucket| &bucket.bytes) {
-            let rates = own.entry(*layer).or_default();
-            rates[0] += per_second(*other as f64 * 8.0, self.span());
-            rates[1] += per_second(*key as f64 * 8.0, self.span().max(LEAST_FOR_KEYS));
-        }
+        let own = Vec::from_iter(self.total.bytes.iter().map(|(&layer, &[other, key])| {
+            let other = per_second(other as f64 * 8.0, self.span());
+            (layer, [other, per_second(key as f64 * 8.0, self.span().max(LEAST_FOR_KEYS))])
+        }));
         let measure = |&layer: &Layer| {
             let is_left_out =
                 |lower: &Layer| self.layers_depend == Some(false) && lower.spatial < layer.spatial;
-            let covered = own.iter().filter(|(lower, _)| layer.covers(**lower));
+            let covered = own.iter().filter(|(lower, _)| layer.covers(*lower));
             let rate = covered
                 .map(|(lower, [other, key])| key + if is_left_out(lower) { 0.0 } else { *other })
                 .sum();
-            let pictures = self
-                .buckets
-                .iter()
-                .flat_map(|bucket| &bucket.pictures[..=layer.temporal.min(7).into()])
-                .sum::<u32>();
+            let pictures: u32 = self.total.pictures[..=layer.temporal.min(7).into()].iter().sum();
             Measured { layer, rate, frame_rate: per_second(pictures.max(1).into(), self.span()) }
         };
         self.seen.keys().filter(|_| self.span() >= LEAST).map(measure).collect()
