@@ -15,7 +15,7 @@ use crate::testbed::experiment::Run;
 use crate::testbed::tcp::{self, Host};
 use crate::units::{Span, Time};
 
-/// Of each connection, each way. Untouched memory costs nothing.
+/// For the blocks on a connection, at each end.
 const SOCKET_BUFFER: usize = 128 << 10;
 const PROGRESS: Span = Span::from_millis(1000);
 

@@ -19,6 +19,8 @@ use self::wire::{MTU, Wire};
 use crate::units::Time;
 
 const SEGMENT: usize = MTU - 40;
+/// The buffers of the way back, for requests. They are most of a large swarm's memory otherwise.
+const REQUEST_BUFFER: usize = 8 << 10;
 const FIRST_PORT: u16 = 32_768;
 /// How long a connection that was closed here may take to send what it has.
 const LINGER: Duration = Duration::from_secs(30);
@@ -91,7 +93,7 @@ fn instant(now: Time) -> Instant {
 }
 
 impl Host {
-    /// Each connection has `buffer` bytes each way, which is also its largest window.
+    /// Data goes to the end that connects, with `buffer` as its largest window.
     pub fn new(address: Ipv4Addr, buffer: usize, seed: u64) -> Self {
         let (mut config, mut wire) = (Config::new(HardwareAddress::Ip), Wire::default());
         config.random_seed = seed;
@@ -116,7 +118,7 @@ impl Host {
 
     pub fn connect(&mut self, now: Time, to: SocketAddrV4) -> Id {
         let port = FIRST_PORT + (self.opened % u64::from(FIRST_PORT)) as u16;
-        let id = self.open((port, to));
+        let id = self.open((port, to), [self.buffer, REQUEST_BUFFER]);
         if let Some(connection) = self.connections.get_mut(&id) {
             // One that cannot be made stays closed, and is reported so.
             let _ = connection.socket().connect(self.interface.context(), to, port);
@@ -125,9 +127,9 @@ impl Host {
         id
     }
 
-    fn open(&mut self, ends: Ends) -> Id {
-        let buffer = || SocketBuffer::new(vec![0; self.buffer]);
-        let (mut socket, mut sockets) = (Socket::new(buffer(), buffer()), SocketSet::new(vec![]));
+    fn open(&mut self, ends: Ends, buffers: [usize; 2]) -> Id {
+        let [incoming, outgoing] = buffers.map(|len| SocketBuffer::new(vec![0; len]));
+        let (mut socket, mut sockets) = (Socket::new(incoming, outgoing), SocketSet::new(vec![]));
         socket.set_congestion_control(CongestionControl::Cubic);
         socket.set_ack_delay(Some(ACK_DELAY));
         let handle = sockets.add(socket);
@@ -187,7 +189,7 @@ impl Host {
         let ends = (segment.dst_port(), SocketAddrV4::new(source, segment.src_port()));
         let mut id = self.by_ends.get(&ends).copied();
         if id.is_none() && segment.syn() && !segment.ack() && self.listening.contains(&ends.0) {
-            let new = *id.insert(self.open(ends));
+            let new = *id.insert(self.open(ends, [REQUEST_BUFFER, self.buffer]));
             self.events.push_back(Event::Accepted(new, ends.1));
             if let Some(connection) = self.connections.get_mut(&new) {
                 let _ = connection.socket().listen(ends.0);
