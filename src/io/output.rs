@@ -75,14 +75,17 @@ impl Output {
         self.file.flush().with_context(|| format!("cannot write {}", self.name))
     }
 
-    pub fn finish(mut self) -> Result<()> {
+    /// Does all that a full disk could make fail.
+    pub fn save(&mut self) -> Result<()> {
         self.flush()?;
+        let saved = if self.pending.is_some() { self.file.get_ref().sync_all() } else { Ok(()) };
+        saved.with_context(|| format!("cannot write {}", self.name))
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.save()?;
         let Some((draft, target)) = self.pending else { return Ok(()) };
-        let saved = self
-            .file
-            .get_ref()
-            .sync_all()
-            .and_then(|()| draft.persist(target).map_err(|e| e.error));
+        let saved = draft.persist(target).map_err(|failure| failure.error);
         saved.with_context(|| format!("cannot write {}", self.name))
     }
 }

@@ -31,6 +31,8 @@ pub(crate) struct Stretches<R> {
     shortest_seconds: f64,
     longest_seconds: f64,
     ahead: Option<Picture>,
+    /// The last stretch ended only for lack of room.
+    pub was_full: bool,
     parameter_sets: BTreeMap<(bool, u8, Option<u8>), Unit>,
 }
 
@@ -42,6 +44,7 @@ impl<R: Read> Stretches<R> {
             shortest_seconds: SHORTEST_SECONDS,
             longest_seconds: LONGEST_SECONDS,
             ahead: None,
+            was_full: false,
             parameter_sets: BTreeMap::new(),
         }
     }
@@ -70,10 +73,10 @@ impl<R: Read> Stretches<R> {
             (bytes, units) = (bytes + picture.bytes, units + picture.units.len());
             let seconds = pictures.len() as f64 / self.frame_rate;
             let is_new = (picture.is_key() && (continues || seconds >= self.shortest_seconds))
-                || (picture.lowest().temporal == 0 && seconds >= self.longest_seconds)
-                || bytes > MAX_BYTES
-                || units > MAX_UNITS;
-            if is_new && !pictures.is_empty() {
+                || (picture.lowest().temporal == 0 && seconds >= self.longest_seconds);
+            let is_full = bytes > MAX_BYTES || units > MAX_UNITS;
+            if (is_new || is_full) && !pictures.is_empty() {
+                self.was_full = !is_new;
                 self.ahead = Some(picture);
                 break;
             }

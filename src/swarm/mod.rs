@@ -14,6 +14,7 @@ mod channel;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
 pub(crate) mod lookup;
+mod lottery;
 pub(crate) mod packer;
 pub(crate) mod peer;
 pub(crate) mod player;

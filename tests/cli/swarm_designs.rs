@@ -80,11 +80,18 @@ fn renditions_are_played_from_the_smallest_up_and_each_piece_is_of_one() {
 fn files_that_cannot_be_switched_between_are_refused_and_nothing_is_written() {
     let [good, short, other] =
         [(60, 10), (50, 10), (60, 12)].map(|(all, keys)| plain(all, keys, 99));
-    let folder =
-        Folder::with(&[("good", &good), ("short", &short), ("other", &other), ("svc", &stream())]);
+    let (svc, huge) = (stream(), plain(60, 10, 900_000));
+    let folder = Folder::with(&[
+        ("good", &good),
+        ("short", &short),
+        ("other", &other),
+        ("svc", &svc),
+        ("huge", &huge),
+    ]);
     for (files, code, cause) in [
         ("good short", 1, "good lasts 2.000 s and short 1.667 s"),
         ("good other", 1, "good has one at 0.333 s where other has it at 0.400 s"),
+        ("good huge", 1, "huge has over 8 MiB in the piece at 0.000 s"),
         ("good svc", 1, "svc has 4 layers, and a rendition has one"),
         ("good --tracks views", 2, "two files or more"),
         ("good good good --tracks views-with-depth", 2, "a depth map for each view"),
@@ -116,7 +123,19 @@ fn each_view_goes_to_its_own_file_or_the_one_looked_at_to_the_only_output() {
     json(&mut watch("-o seen --viewpoints looks"));
     assert!(folder.read("seen").ends_with(&right[39_000..]));
 
+    json(&mut watch("-o view-{track} --ranking 0:0,0,0"));
+    assert!(folder.read("view-1").is_empty() && !folder.read("view-0").is_empty());
+
+    nix::unistd::mkfifo(&folder.path("pipe"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let mut viewer = Running::start(&mut watch("-o seen --viewpoints pipe --seed-for 60s"));
+    for word in ["first", "second"] {
+        let path = folder.path("pipe");
+        std::thread::spawn(move || std::fs::write(path, format!("{word}\n")));
+        assert!(viewer.line_after("warning: --viewpoints").contains(word));
+    }
+
     for (flags, cause) in [
+        ("--min-layer 0,1,0", "--min-layer is for layered video on demand"),
         ("--ranking 0:0,0,0;1:0,1,0;1:0,0,0", "1:0,1,0 needs 1:0,0,0, which has to come before it"),
         ("--ranking stereo", "add those to the manifest"),
         ("--design petrocco", "cannot play views: leave it out, or give gurler"),

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use crate::support::corpus::{assert_nothing_lacks_what_it_needs, data, pictures};
-use crate::support::lab::{Lab, with_retries};
+use crate::support::lab::Lab;
 use crate::support::program::{Running, command, stdout};
 
 const TRACKER: &str = "--tracker 198.18.0.1:7400";
@@ -41,10 +41,12 @@ fn assert_the_router_saw_the_blocks(lab: &Lab, report: &Value) {
 #[test]
 #[ignore = "needs root, iproute2, FFmpeg and LAYERGATE_DATA"]
 fn a_live_stream_loses_layers_behind_a_slow_router_and_every_picture_shown_is_exact() {
-    with_retries(play_live);
+    // A stall of the machine costs pictures, so only their number may take three tries.
+    assert!((0..3).any(|_| play_live()));
 }
 
-fn play_live() {
+/// Gives whether it played every piece, and five pictures in six.
+fn play_live() -> bool {
     let (lab, folder, original) =
         (Lab::new(), tempfile::tempdir().unwrap(), data("svc/CREW52.264"));
     let [input, output] = ["in.264", "out.264"].map(|name| folder.path().join(name));
@@ -63,10 +65,9 @@ fn play_live() {
         (std::fs::read(&output).unwrap(), pictures(&output), pictures(&original));
     println!("{} of 720 pictures, in {} bytes", decoded.len(), written.len());
     let mut all = expected.iter().cycle().take(720);
-    assert!(decoded.len() >= 600 && decoded.iter().all(|own| all.any(|other| other == own)));
-    assert!(
-        report["missed"] == 0.0 && (written.len() as u64) < input.metadata().unwrap().len() * 2 / 3
-    );
+    assert!(decoded.iter().all(|own| all.any(|other| other == own)));
+    assert!((written.len() as u64) < input.metadata().unwrap().len() * 2 / 3);
+    decoded.len() >= 600 && report["missed"] == 0.0
 }
 
 #[test]

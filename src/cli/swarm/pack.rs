@@ -93,6 +93,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
     ensure!(manifest.len() as u64 <= MAX_FILE, advice());
     let video = Video::new(description).with_context(advice)?;
     text.put(manifest.as_bytes())?;
+    // Neither file of an earlier video is replaced until both new ones are safe.
+    text.save()?;
     data.finish()?;
     text.finish()?;
 

@@ -18,7 +18,7 @@ use crate::io::stop::Stop;
 use crate::io::swarm::block_file::BlockFile;
 use crate::io::swarm::sockets::Sockets;
 use crate::media::manifest::MANIFEST;
-use crate::media::video::Video;
+use crate::media::video::{Kind, Video};
 use crate::swarm::lookup::Lookup;
 use crate::swarm::peer::{Peer, Setup};
 use crate::swarm::settings::{Adapting, Device, Indices, Screen, Settings, Viewpoint};
@@ -34,7 +34,7 @@ pub(in crate::cli) struct Arguments {
     output: PathBuf,
     #[command(flatten)]
     membership: Membership,
-    /// What the link can receive. No layer above it is played [default: no limit]
+    /// What the link can receive. The design abboud plays no layer above it, and the others find the limit by trial [default: no limit]
     #[arg(long, value_name = "RATE")]
     download: Option<Rate>,
     /// No larger picture is played, like 1280x720
@@ -158,6 +158,13 @@ impl Arguments {
         let last = video.layout.picture_tracks() - 1;
         if self.viewpoint.0 > last as f64 {
             return Err(usage(format!("--viewpoint is beyond the video's last view, {last}")));
+        }
+        let has_least =
+            matches!(video.layout.kind, Kind::Single | Kind::Renditions) && !video.is_live();
+        if self.min_layer.is_some() && !has_least {
+            return Err(usage(
+                "--min-layer is for layered video on demand and renditions: leave it out",
+            ));
         }
         screens::paths(&self.output, video.layout.track_count())[1..]
             .iter()

@@ -15,39 +15,48 @@ use crate::media::manifest::Manifest;
 use crate::media::video::Block;
 use crate::swarm::peer::Store;
 
+/// A live stream's blocks go round in so many bytes, since a file system limits a file's length.
+/// What a peer keeps is far less than half of it.
+const RING: u64 = 2 << 30;
+
 #[derive(Clone)]
 pub(crate) struct BlockFile {
     file: Arc<File>,
     name: Arc<str>,
+    is_ring: bool,
     failure: Arc<Mutex<Option<io::Error>>>,
 }
 
 impl BlockFile {
+    fn new(file: File, name: String) -> Self {
+        Self { file: file.into(), name: name.into(), is_ring: false, failure: Arc::default() }
+    }
+
     /// An empty one that has no name, so it goes with the process.
     pub fn temporary() -> Result<Self> {
         let name = format!("a file in {}", std::env::temp_dir().display());
         let file = tempfile::tempfile().with_context(|| {
             format!("cannot make {name}; set TMPDIR to a folder with room for the video")
         })?;
-        Ok(Self { file: file.into(), name: name.into(), failure: Arc::default() })
+        Ok(Self::new(file, name))
     }
 
     /// The same for a live stream, whose old blocks have to give their room back.
     pub fn sliding() -> Result<Self> {
-        let blocks = Self::temporary()?;
+        let blocks = Self { is_ring: true, ..Self::temporary()? };
         let advice = || {
             format!(
                 "cannot free parts of {}; set TMPDIR to a folder on ext4, XFS, Btrfs or tmpfs",
                 blocks.name
             )
         };
-        blocks.free(1).with_context(advice)?;
+        blocks.free(0..1).with_context(advice)?;
         Ok(blocks)
     }
 
-    fn free(&self, before: u64) -> io::Result<()> {
+    fn free(&self, bytes: Range<u64>) -> io::Result<()> {
         let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-        Ok(fallocate(&*self.file, hole, 0, before as _)?)
+        Ok(fallocate(&*self.file, hole, bytes.start as _, (bytes.end - bytes.start) as _)?)
     }
 
     /// That of a packed video in `folder`, once every block has been checked.
@@ -66,7 +75,7 @@ impl BlockFile {
             has >= needs,
             "{name} has {has} of its {needs} bytes: copy or pack the video again"
         );
-        let blocks = Self { file: file.into(), name: name.into(), failure: Arc::default() };
+        let blocks = Self::new(file, name);
         let mut bytes = Vec::new();
         for (index, block) in (0..).zip(video.blocks.items()) {
             stop.check()?;
@@ -80,10 +89,15 @@ impl BlockFile {
         Ok(blocks)
     }
 
+    /// A block that begins at the end of the ring lies beyond that, in one piece.
+    fn place(&self, block: &Block) -> u64 {
+        if self.is_ring { block.at % RING } else { block.at }
+    }
+
     fn append(&self, block: &Block, range: Range<u32>, out: &mut Vec<u8>) -> io::Result<()> {
         let start = out.len();
         out.resize(start + range.len(), 0);
-        self.file.read_exact_at(&mut out[start..], block.at + u64::from(range.start))
+        self.file.read_exact_at(&mut out[start..], self.place(block) + u64::from(range.start))
     }
 
     pub fn read_whole(&self, block: &Block, out: &mut Vec<u8>) -> Result<()> {
@@ -112,12 +126,40 @@ impl Store for BlockFile {
     }
 
     fn write(&mut self, block: &Block, bytes: &[u8]) {
-        self.note(self.file.write_all_at(bytes, block.at));
+        self.note(self.file.write_all_at(bytes, self.place(block)));
     }
 
     fn forget(&mut self, before: u64) {
-        if before > 0 {
-            self.note(self.free(before));
+        let (end, half) = (before % RING, RING / 2);
+        if end > 0 {
+            self.note(self.free(end.saturating_sub(half)..end));
+        }
+        if end < half {
+            self.note(self.free(end + half..RING + half));
         }
     }
+}
+
+#[test]
+fn a_live_stream_goes_on_past_16_tib_and_keeps_only_its_window() {
+    use std::os::unix::fs::MetadataExt;
+
+    let mut file = BlockFile::sliding().unwrap();
+    let first = (16 << 40) - 1_000_000;
+    let block = |n: u8| Block {
+        piece: 0,
+        rung: 0,
+        layer: Default::default(),
+        part: 0,
+        len: 65_536,
+        at: first + 65_536 * u64::from(n),
+    };
+    for n in 0..100 {
+        file.write(&block(n), &[n; 65_536]);
+        let (oldest, mut bytes) = (n.saturating_sub(4), Vec::new());
+        file.forget(block(oldest).at);
+        file.read_whole(&block(oldest), &mut bytes).unwrap();
+        assert!(bytes == [oldest; 65_536]);
+    }
+    assert!(file.file.metadata().unwrap().blocks() * 512 < 6 * 65_536);
 }

@@ -63,9 +63,9 @@ impl Outlet {
         }
     }
 
-    /// Writes these rungs of a piece, which are of one track.
+    /// Writes these rungs of a piece, which are of one track. With none it only begins the file.
     pub fn play(&mut self, video: &Arc<Video>, piece: usize, rungs: Selection) {
-        if let Some(portions) = self.portions.as_ref().filter(|_| !rungs.is_empty()) {
+        if let Some(portions) = &self.portions {
             // A writer that has failed says why in `finish`.
             let _ = portions.try_send(Portion(video.clone(), piece, rungs));
         }

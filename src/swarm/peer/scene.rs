@@ -66,6 +66,11 @@ impl Scene<'_> {
         !self.holdings.have.has(block) && !self.requests.is_asked(block)
     }
 
+    /// How many senders have it.
+    pub fn replicas(&self, block: u32) -> u16 {
+        self.roster.replicas[block as usize]
+    }
+
     /// Whether the urgent requests, or all, are as much as the viewer's link should carry.
     pub fn is_link_full(&self, is_urgent: bool) -> bool {
         let load = |sender: &Sender| sender.load(self.now, |owed| owed.is_urgent || !is_urgent);

@@ -30,6 +30,9 @@ pub(super) trait Serving: Sync {
     /// Whether a newcomer gets that slot.
     fn evicts(&self, now: Time, newcomer: &Receiver, holder: &Receiver) -> bool;
 
+    /// Brings a receiver's wishes up to date, before one is chosen.
+    fn age(&self, _now: Time, _: &mut Vec<Wish>) {}
+
     /// Whether a wish is declined at once if it would be late.
     fn foresees(&self) -> bool {
         false
@@ -95,12 +98,15 @@ fn by_entitlement(wish: &Wish, time: Time) -> Turn {
     (!wish.is_urgent() || wish.is_repeat, wish.is_repeat.into(), score, time)
 }
 
-/// Whether a live block is in the first fifth of the viewer's window. Later, no copy is a repeat.
-pub(super) fn is_fresh(now: Time, wish: &Wish) -> bool {
-    wish.temporal_priority(now) < u16::MAX / 5
-}
-
 impl Serving for ByEntitlement {
+    /// A late block is of no use. After the first fifth of the viewer's window no copy is a repeat.
+    fn age(&self, now: Time, wishes: &mut Vec<Wish>) {
+        wishes.retain_mut(|wish| {
+            wish.is_repeat &= wish.temporal_priority(now) < u16::MAX / 5;
+            wish.due > now
+        });
+    }
+
     /// A block that has begun is finished, and entitled ones go in the order of asking.
     fn within(&self, wish: &Wish) -> Turn {
         let (waits, repeat, score, asked) = by_entitlement(wish, wish.asked);

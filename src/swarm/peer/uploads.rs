@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use super::Holdings;
 use super::receivers::{Receivers, Standing};
 use super::seals;
-use super::serving::{self, Serving};
+use super::serving::Serving;
 use super::wishes::{MAX_WISHES, REPEAT_DELAY, Wish};
 use crate::media::video::Video;
 use crate::swarm::channel::Broken;
@@ -239,19 +239,13 @@ impl Uploads {
         net: &mut dyn Net,
     ) -> Option<Link> {
         let is_urgent_turn = holdings.random.f32() < bias;
-        let (serving, expires) = (self.serving, holdings.video.is_live());
+        let serving = self.serving;
         loop {
             let free = self.receivers.all.values_mut();
             let free =
                 free.filter(|receiver| !receiver.is_blocked && receiver.channel.chunk_left() == 0);
             let with_best = free.filter_map(|receiver| {
-                if expires {
-                    receiver.wishes.retain(|wish| wish.due > now);
-                    receiver
-                        .wishes
-                        .iter_mut()
-                        .for_each(|wish| wish.is_repeat &= serving::is_fresh(now, wish));
-                }
+                serving.age(now, &mut receiver.wishes);
                 let at = (0..receiver.wishes.len())
                     .min_by_key(|&at| serving.within(&receiver.wishes[at]))?;
                 Some((receiver.wishes[at], at, receiver))
@@ -279,7 +273,7 @@ impl Uploads {
                 receiver.served.truncate(MAX_WISHES);
             }
             holdings.counts.bytes_sent += u64::from(len);
-            if (self.is_server || expires) && wish.sent == 0 {
+            if (self.is_server || holdings.video.is_live()) && wish.sent == 0 {
                 self.note_begun(now, wish.block);
             }
             return Some(link);

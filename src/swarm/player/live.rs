@@ -14,9 +14,15 @@ impl Player {
     pub(in crate::swarm) fn follow(&mut self, now: Time, video: Arc<Video>, is_current: bool) {
         let is_behind = self.next < video.pieces.range().start
             || video.duration - video.start(self.next) > self.delay + SLIP;
+        let has_grown = video.duration > self.video.duration;
         self.wanted.slide(video.pieces.range(), self.aim);
         (self.next, self.video) = (self.next.max(video.pieces.range().start), video);
-        if is_behind && matches!(self.state, State::Playing { .. }) {
+        // The source has lost time, or its clock is slow, and blocks have too little left to spread.
+        let is_close = is_current
+            && has_grown
+            && !self.video.is_complete
+            && self.due(now, self.video.pieces.end()) < self.delay / 2;
+        if (is_behind || is_close) && matches!(self.state, State::Playing { .. }) {
             self.stall(now);
         }
         if is_current && self.is_buffering() {

@@ -3,6 +3,7 @@
 
 use super::rarest_first::RarestFirst;
 use super::{Neighbourhood, Prefetch};
+use crate::swarm::lottery;
 
 /// For how many blocks a viewer votes: Abboud's m.
 pub(in crate::swarm) const BALLOT: usize = 32;
@@ -30,13 +31,9 @@ impl Prefetch for SoonMostNeeded {
         let voted =
             around.votes.iter().filter(|(block, _)| candidates.binary_search(block).is_ok());
         let scored = voted.map(|(&block, vote)| (block, vote * scarcity(block)));
-        let scored: Vec<(u32, f32)> = scored.filter(|(_, score)| *score > 0.0).collect();
-        let mut lot = random.f32() * scored.iter().map(|(_, score)| score).sum::<f32>();
-        let drawn = scored.iter().find(|(_, score)| {
-            lot -= score;
-            lot <= 0.0
-        });
-        drawn.or(scored.last()).copied().or_else(|| RarestFirst.pick(candidates, around, random))
+        let entries = scored.filter(|(_, score)| *score > 0.0).map(|own| (own, own.1.into()));
+        lottery::draw(entries, random.f32().into())
+            .or_else(|| RarestFirst.pick(candidates, around, random))
     }
 
     fn takes_votes(&self) -> bool {

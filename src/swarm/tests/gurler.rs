@@ -38,6 +38,15 @@ fn two_descriptions_lose_their_enhancement_first_and_then_one_of_them() {
 }
 
 #[test]
+fn a_buffer_longer_than_the_first_window_is_filled() {
+    let mut rig = rig(Kind::Views, 1);
+    rig.server("", "");
+    let viewer = rig.viewer("buffer = '30s'\nhigh-buffer = '25s'", "");
+    rig.run_until(75.0);
+    assert_eq!(viewer.borrow().player().unwrap().session.played.len(), 120);
+}
+
+#[test]
 fn only_an_urgent_base_chunk_with_no_fast_holder_is_asked_for_twice() {
     let twice = |kbit: u32| {
         let mut rig = rig(Kind::Single, 2);

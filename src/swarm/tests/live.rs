@@ -111,6 +111,29 @@ fn after_a_pause_of_the_source_a_viewer_goes_on_where_it_was() {
 }
 
 #[test]
+fn a_viewer_gets_its_delay_back_after_the_source_has_lost_most_of_it() {
+    let mut rig = rig();
+    let (source, viewer) = (rig.server("", ""), rig.viewer(DELAY, ""));
+    broadcast(&mut rig, &source, 0..20);
+    rig.run_until(27.0);
+    broadcast(&mut rig, &source, 27..60);
+    let all = played(&viewer);
+    let &(piece, _, at) = all.last().unwrap();
+    assert!(piece + 1 == all.len() && (9.0..12.0).contains(&(at - 7.0 - piece as f64)), "{all:?}");
+}
+
+#[test]
+fn a_layer_that_does_not_come_is_given_up_though_pieces_are_long_for_the_delay() {
+    let mut rig = rig();
+    let source = rig.server("", "150kbit");
+    rig.viewer("delay = '6s'", "");
+    broadcast(&mut rig, &source, 0..120);
+    let late = rig.requests().iter().filter(|(time, _)| *time > at(30.0));
+    let asked = |rung| late.clone().filter(|(_, own)| own.block % 3 == rung).count();
+    assert!(asked(0) >= 85 && asked(2) < 10, "{:?}", [0, 1, 2].map(asked));
+}
+
+#[test]
 fn a_sender_of_false_seals_or_false_blocks_is_dropped_and_none_of_it_is_played() {
     for has_the_key in [false, true] {
         let mut rig = rig();

@@ -89,8 +89,8 @@ impl<'a> Tracks<'a> {
         for Track { path, stretches, packer, .. } in &mut self.all {
             let Some(stretch) = input::named(path, stretches.next_stretch())? else { continue };
             ensure!(
-                self.kind == Kind::Single || !stretch.continues,
-                "{} has no key picture in 8 MiB, before {:.3} s; {ADVICE}",
+                self.kind == Kind::Single || !stretches.was_full,
+                "{} has over 8 MiB in the piece at {:.3} s: give a shorter --piece, or encode with more key pictures",
                 path.display(),
                 packer.seconds()
             );

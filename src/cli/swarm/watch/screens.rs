@@ -1,6 +1,8 @@
 //! Where the tracks of a video go: each to a file of its own, or the one that is looked at to one output.
 
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread;
@@ -34,6 +36,9 @@ pub(super) fn viewpoints(path: Option<PathBuf>) -> mpsc::Receiver<Viewpoint> {
     let read = move |path: PathBuf| -> Result<()> {
         let source: Box<dyn Read> = if path == Path::new("-") {
             Box::new(io::stdin())
+        } else if path.metadata()?.file_type().is_fifo() {
+            // With a writer of its own, the pipe does not end when another closes it.
+            Box::new(File::options().read(true).write(true).open(&path)?)
         } else {
             Box::new(input::open(&path)?)
         };
@@ -81,12 +86,11 @@ impl Screens {
         for played in session.since(self.next.max(video.pieces.range().start)) {
             let of = |track: usize| played.rungs & video.track(track);
             if let [(_, only)] = &mut self.outlets[..] {
-                let nearest = ranking::nearest(video, viewpoint)
-                    .into_iter()
-                    .map(of)
-                    .find(|rungs| !rungs.is_empty());
-                only.play(video, played.piece, nearest.unwrap_or_default());
-            } else {
+                let mut nearest = ranking::nearest(video, viewpoint).into_iter().map(of);
+                if let Some(rungs) = nearest.find(|rungs| !rungs.is_empty()) {
+                    only.play(video, played.piece, rungs);
+                }
+            } else if !played.rungs.is_empty() {
                 (0..)
                     .zip(&mut self.outlets)
                     .for_each(|(track, (_, outlet))| outlet.play(video, played.piece, of(track)));

@@ -7,7 +7,7 @@ use crate::swarm::adaptation::{Adaptation, Conditions};
 use crate::swarm::peer::Holdings;
 use crate::swarm::peer::requests::Requests;
 use crate::swarm::peer::scene::{PIPELINE, Scene};
-use crate::swarm::peer::sender::{Pending, Sender};
+use crate::swarm::peer::sender::Sender;
 use crate::swarm::peer::wishes::MAX_WISHES;
 use crate::swarm::player::{Player, Terms};
 use crate::swarm::prefetch::{Neighbourhood, soon_most_needed};
@@ -73,7 +73,7 @@ impl Abboud {
             let rungs = video.up_to(layer);
             urgent.clone().flat_map(move |piece| video.needed(piece, rungs))
         };
-        let is_about = |block: u32| have.has(block) || scene.roster.replicas[block as usize] > 0;
+        let is_about = |block: u32| have.has(block) || scene.replicas(block) > 0;
         let conditions = Conditions {
             fill: scene.player.fill(now, have),
             throughput: (time > Span::ZERO).then(|| bytes as f64 * 8.0 / time.seconds()),
@@ -88,9 +88,8 @@ impl Abboud {
         let start = scene.holdings.random.usize(..count.max(1));
         for at in (start..count).chain(0..start) {
             let sender = &scene.roster.senders[at];
-            let owed: f64 = sender.pending.iter().map(Pending::left).sum();
-            let has_room = sender.pending.len() < MAX_WISHES / 4
-                && owed < sender.speed(now) * PREFETCH_PIPELINE;
+            let has_room =
+                sender.pending.len() < MAX_WISHES / 4 && sender.backlog(now) < PREFETCH_PIPELINE;
             let Some(map) = sender.map.as_ref().filter(|_| has_room && sender.is_open(now)) else {
                 continue;
             };

@@ -128,7 +128,7 @@ impl Gurler {
             block,
             due: scene.due(block),
             rank: ranks[usize::from(scene.block(block).rung)],
-            replicas: scene.roster.replicas[block as usize],
+            replicas: scene.replicas(block),
         });
         let mut chunks = Vec::from_iter(chunks.filter(|chunk| chunk.replicas > 0));
         chunks.sort_by_key(|chunk| (chunk.due, chunk.rank));
@@ -222,7 +222,8 @@ impl Design for Gurler {
         };
         for chunk in self.picker.order(open, &outlook, &mut scene.holdings.random) {
             let Some(at) = self.source(scene, &chunk) else { continue };
-            let second = self.second_source(scene, &chunk, at).filter(|_| self.picker.switches());
+            let second =
+                self.picker.switches().then(|| self.second_source(scene, &chunk, at)).flatten();
             [at].into_iter().chain(second).for_each(|at| scene.ask_by_zone(at, chunk.block));
             if !scene.has_room() {
                 return;

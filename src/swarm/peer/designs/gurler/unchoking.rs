@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 
 use crate::files::Family;
-use crate::swarm::Link;
 use crate::swarm::peer::scene::Scene;
 use crate::swarm::player::State;
 use crate::swarm::reputation::MAX_CREDITS;
+use crate::swarm::{Link, lottery};
 use crate::units::{Span, Time};
 use crate::wire::swarm::Message;
 
@@ -42,9 +42,7 @@ pub(super) struct Slots {
 
 /// Draws one of `count` places. Their weights fall from `count` for the first to 1.
 fn draw(count: usize, random: &mut fastrand::Rng) -> usize {
-    let mut lot = random.usize(..count * (count + 1) / 2);
-    (0..count)
-        .position(|place| lot.checked_sub(count - place).map(|rest| lot = rest).is_none())
+    lottery::draw((0..count).map(|place| (place, (count - place) as f64)), random.f64())
         .unwrap_or(0)
 }
 

@@ -75,9 +75,11 @@ impl Hu {
     fn signs(&self, scene: &Scene) -> Option<Signs> {
         let (now, player, have) = (scene.now, &*scene.player, &scene.holdings.have);
         // Before playing begins, and after a pause of the source, no piece is near that could tell.
-        let near = Some(player.within(now, self.delay / 3))
-            .filter(|_| player.session.began.is_some())
-            .filter(|near| !near.is_empty() && player.due(now, near.start) < self.delay / 10)?;
+        let is_near =
+            |piece| player.due(now, piece) < self.delay / 10 + scene.video().length(piece);
+        let near = Some(player.within(now, self.delay / 3)).filter(|near| {
+            player.session.began.is_some() && !near.is_empty() && is_near(near.start)
+        })?;
         let count = self.subscription.layers;
         // A layer that a piece could not be decoded at anyway is not held against it.
         let is_whole =
@@ -89,7 +91,7 @@ impl Hu {
         let asked =
             settled.flat_map(|piece| scene.video().needed(piece, top & player.wanted(piece)));
         let (come, lacking): (Vec<u32>, Vec<u32>) = asked.partition(|&block| have.has(block));
-        let is_about = |block: &u32| scene.roster.replicas[*block as usize] > 0;
+        let is_about = |block: &u32| scene.replicas(*block) > 0;
         let known = come.len() + lacking.into_iter().filter(is_about).count();
         Some(Signs {
             got: (known > 0).then(|| come.len() as f64 / known as f64),

@@ -2,6 +2,7 @@
 
 use super::Hu;
 use crate::media::video::Selection;
+use crate::swarm::lottery;
 use crate::swarm::peer::scene::{PIPELINE, Scene};
 use crate::swarm::peer::sender::Sender;
 use crate::swarm::peer::wishes::MAX_WISHES;
@@ -13,16 +14,6 @@ const LEAST_ROOM: usize = 2;
 const FLOOR: f64 = 0.1;
 /// A request that has not begun within this share of the window goes to another holder.
 const PATIENCE: u64 = 8;
-
-/// Draws a place with a chance in proportion to its weight.
-fn draw(weighted: &[(usize, f64)], random: &mut fastrand::Rng) -> Option<usize> {
-    let mut lot = random.f64() * weighted.iter().map(|own| own.1).sum::<f64>();
-    let drawn = weighted.iter().find(|own| {
-        lot -= own.1;
-        lot < 0.0
-    });
-    drawn.or(weighted.last()).map(|own| own.0)
-}
 
 /// For each sender, what this peer has lately uploaded to it.
 fn weights(scene: &mut Scene) -> Vec<f64> {
@@ -68,7 +59,7 @@ impl Hu {
             own.has(block) && own.is_open(now) && !own.owes(block) && has_room(own)
         });
         let weighted = Vec::from_iter(holders.map(|(at, _)| (at, weights[at])));
-        draw(&weighted, &mut scene.holdings.random)
+        lottery::draw(weighted.into_iter(), scene.holdings.random.f64())
     }
 
     /// Whether it is in the far half of the window, where blocks are still spreading.
@@ -80,7 +71,7 @@ impl Hu {
     fn ask(&self, scene: &mut Scene, at: usize, block: u32) {
         let score = 1.0
             / match self.is_far(scene, block) {
-                true => f32::from(scene.roster.replicas[block as usize].max(1)),
+                true => f32::from(scene.replicas(block).max(1)),
                 false => self.place_of(scene.block(block)) as f32 + 1.0,
             };
         scene.ask(at, block, Some(score).filter(|_| !self.is_entitled(scene, block)));
@@ -115,14 +106,13 @@ impl Hu {
             return;
         }
         let open = scene.player.needed(scene.player.unfinished(scene.player.coming()));
-        let is_to_be_had =
-            |&block: &u32| scene.is_open(block) && scene.roster.replicas[block as usize] > 0;
+        let is_to_be_had = |&block: &u32| scene.is_open(block) && scene.replicas(block) > 0;
         let mut open =
             Vec::from_iter(open.filter(is_to_be_had).filter(|&block| self.is_wanted(scene, block)));
         scene.holdings.random.shuffle(&mut open);
         open.sort_by_cached_key(|&block| {
             let (place, due) = (self.place_of(scene.block(block)), scene.due(block));
-            let rarity = usize::from(scene.roster.replicas[block as usize]);
+            let rarity = usize::from(scene.replicas(block));
             let within = if self.is_far(scene, block) {
                 (true, rarity, Span::ZERO)
             } else {
@@ -148,12 +138,4 @@ impl Hu {
             }
         }
     }
-}
-
-#[test]
-fn neighbours_served_at_20_50_and_30_kbit_are_asked_in_those_shares() {
-    let (mut counts, random) = ([0u32; 3], &mut fastrand::Rng::with_seed(1));
-    (0..100_000)
-        .for_each(|_| counts[draw(&[(0, 20.0), (1, 50.0), (2, 30.0)], random).unwrap()] += 1);
-    assert_eq!(counts.map(|count| (count + 500) / 1000), [20, 50, 30]);
 }

@@ -136,11 +136,7 @@ impl Design for Petrocco {
                 if self.controller.set == Set::Probe && piece == first && is_above && !is_begun() {
                     continue;
                 }
-                let rarity = if piece < first + BANDS[0] {
-                    0
-                } else {
-                    scene.roster.replicas[block as usize]
-                };
+                let rarity = if piece < first + BANDS[0] { 0 } else { scene.replicas(block) };
                 open.extend(self.urgency_of(piece, rung).map(|own| (own, rarity, block)));
             }
         }

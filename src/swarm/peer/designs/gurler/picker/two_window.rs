@@ -28,7 +28,7 @@ impl Picker for TwoWindow {
         if let Some(end) = open.iter().rposition(is_needed) {
             open[..=end].sort_by_key(|chunk| chunk.rank == outlook.last);
         }
-        if outlook.buffer < outlook.high {
+        if outlook.buffer < outlook.high.min(CAP) {
             open.truncate(near);
         }
         rarest_first(&mut open[near..], random);
