@@ -125,7 +125,7 @@ pub(super) struct Receivers {
     pub all: BTreeMap<Link, Receiver>,
     /// The sum of their votes for each block.
     pub votes: BTreeMap<u32, f32>,
-    slots: usize,
+    pub slots: usize,
     next_news: Time,
 }
 

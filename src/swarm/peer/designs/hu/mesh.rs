@@ -3,19 +3,31 @@
 
 use crate::swarm::peer::roster::Parting;
 use crate::swarm::peer::scene::Scene;
+use crate::swarm::settings::Settings;
 use crate::units::{Span, Time};
 
 const PERIOD: Span = Span::from_millis(10_000);
 /// What is left after a period of what a neighbour has given and taken.
 const FADE: f64 = 0.5;
+/// A peer has at most so many times the usual neighbours.
+const WIDEST: f64 = 2.0;
 
 pub(super) struct Mesh {
     next_round: Time,
+    /// The senders and the receivers that the settings give.
+    usual: [usize; 2],
 }
 
 impl Mesh {
-    pub fn new(now: Time) -> Self {
-        Self { next_round: now + PERIOD }
+    pub fn new(now: Time, settings: &Settings) -> Self {
+        Self { next_round: now + PERIOD, usual: [settings.senders.0, settings.receivers.0] }
+    }
+
+    /// Each neighbour takes only a part of the stream from it, so a peer whose tax comes to more
+    /// than one of the `streams` needs more neighbours to pay it. This is ours.
+    pub fn widen(&self, scene: &mut Scene, streams: f64) {
+        [scene.roster.limit, scene.receivers.slots] =
+            self.usual.map(|usual| (usual as f64 * streams.clamp(1.0, WIDEST)).round() as usize);
     }
 
     pub fn tend(&mut self, scene: &mut Scene) {

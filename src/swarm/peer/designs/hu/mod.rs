@@ -22,6 +22,8 @@ use crate::wire::swarm::Matching;
 struct Hu {
     /// The rungs as his one chain of layers.
     chain: Vec<usize>,
+    /// The bits a second that it gives beyond its entitlement.
+    tax: f64,
     /// Bits a second: the first term of equation 2.4.
     entitlement: f64,
     /// How many layers that pays for. The base layer always counts.
@@ -41,9 +43,10 @@ pub(super) fn start(now: Time, video: &Video, settings: &Settings, device: &Devi
     let upload = device.upload.map(|rate| rate.bits_per_second() as f64 * PAYLOAD_SHARE);
     let design = Hu {
         entitlement: upload.map_or(f64::INFINITY, |upload| kept * upload),
+        tax: upload.map_or(0.0, |upload| (1.0 - kept) * upload),
         entitled: 1,
         subscription: Subscription::new(chain.len(), delay / 3),
-        mesh: Mesh::new(now),
+        mesh: Mesh::new(now, settings),
         chain,
         delay,
     };
@@ -111,6 +114,8 @@ impl Design for Hu {
         if scene.player.is_buffering() {
             return;
         }
+        let stream = scene.video().rate_of(self.first(self.chain.len()));
+        self.mesh.widen(scene, self.tax / stream.max(1.0));
         let signs = self.signs(scene);
         let rates = (1..=self.chain.len()).map(|count| scene.video().rate_of(self.first(count)));
         self.entitled = entitled(rates, self.entitlement);
