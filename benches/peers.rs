@@ -14,6 +14,8 @@ use support::program::{command, stdout};
 
 /// Enough for every peer to have all its senders.
 const PEERS: u32 = 40;
+/// The round with the median ratio of times is shown.
+const ROUNDS: usize = 3;
 const DESIGNS: [(&str, &str); 4] = [
     ("abboud", "rates = [['100kbit', '200kbit']]"),
     ("hu", "rates = [['100kbit', '200kbit']], piece = '1s', tax = 0.5"),
@@ -53,7 +55,11 @@ fn main() {
     }
     println!("{:10} {:>27} {:>27}", format!("{PEERS} and {}", 10 * PEERS), "seconds", "MiB");
     for (design, video) in DESIGNS {
-        let [few, many] = [PEERS, 10 * PEERS].map(|peers| cost(&scenario(video, peers)));
+        let round = |_| [PEERS, 10 * PEERS].map(|peers| cost(&scenario(video, peers)));
+        let mut rounds = Vec::from_iter((0..ROUNDS).map(round));
+        let ratio = |[few, many]: &[[f64; 2]; 2]| many[0] / few[0];
+        rounds.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
+        let [few, many] = rounds[ROUNDS / 2];
         let column = |n: usize| format!("{:8.1} {:8.1} {:8.1}x", few[n], many[n], many[n] / few[n]);
         println!("{design:10} {} {}", column(0), column(1));
     }

@@ -102,6 +102,8 @@ pub(crate) struct Edge {
     ticked: Time,
     /// The earliest time at which a receiver has a packet to send.
     next_send: Time,
+    /// At or before the first timer of any stream's intake.
+    next_intake: Time,
     airtime: Airtime,
     batch: Batch,
 }
@@ -128,6 +130,7 @@ impl Edge {
             epoch,
             ticked: Time::default(),
             next_send: Time::NEVER,
+            next_intake: Time::NEVER,
             airtime: Airtime::default(),
             batch: Batch::default(),
         }
@@ -291,8 +294,7 @@ impl Edge {
     }
 
     pub fn next_wake(&self) -> Time {
-        let streams = self.streams.iter().map(|stream| stream.intake.next_wake());
-        streams.fold(self.next_send.min(self.ticked + TICK), Time::min)
+        self.next_intake.min(self.next_send).min(self.ticked + TICK)
     }
 
     /// Whether the next call of `advance` shares the airtime out anew.
@@ -302,9 +304,12 @@ impl Edge {
 
     /// Does all that is due by `now`.
     pub fn advance(&mut self, now: Time, sink: &mut dyn Sink) {
-        for number in 0..self.streams.len() {
-            if self.streams[number].intake.next_wake() <= now {
-                self.streams[number].intake.advance(now);
+        if self.next_intake <= now {
+            self.next_intake = Time::NEVER;
+            for number in 0..self.streams.len() {
+                if self.streams[number].intake.next_wake() <= now {
+                    self.streams[number].intake.advance(now);
+                }
                 self.distribute(now, number);
             }
         }
@@ -335,6 +340,7 @@ impl Edge {
 
     fn distribute(&mut self, now: Time, number: usize) {
         let stream = &mut self.streams[number];
+        self.next_intake = self.next_intake.min(stream.intake.next_wake());
         for event in stream.intake.events.drain(..) {
             let receivers =
                 self.receivers.values_mut().filter(|receiver| receiver.settings.stream == number);

@@ -1,5 +1,6 @@
 //! A run in virtual time: the proxy's decisions and smoltcp, joined to the network with no kernel.
 
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use anyhow::Result;
@@ -103,8 +104,8 @@ struct World {
     outside: Outside,
     edge: Option<Edge>,
     videos: Vec<Option<Video>>,
-    /// Of each video.
-    wakes: Vec<Time>,
+    /// When a station's video has something to do. An entry may be too early.
+    wakes: BTreeSet<(Time, usize)>,
     downloads: Vec<Download>,
 }
 
@@ -123,8 +124,11 @@ fn edge(proxy: Proxy, videos: &[Option<Video>], seed: u64) -> Edge {
 
 impl World {
     fn next_wake(&self) -> Time {
-        let others =
-            self.downloads.iter().map(Download::next_wake).chain(self.wakes.iter().copied());
+        let others = self
+            .downloads
+            .iter()
+            .map(Download::next_wake)
+            .chain(self.wakes.first().map(|wake| wake.0));
         others
             .chain(self.edge.as_ref().map(Edge::next_wake))
             .fold(self.outside.network.next_wake(), Time::min)
@@ -146,18 +150,17 @@ impl World {
             Some(_) => [Place::AccessPoint; 2],
             None => [Place::Station, Place::Server],
         };
-        for (wake, video) in
-            self.wakes.iter_mut().zip(&mut self.videos).filter(|(wake, _)| **wake <= now)
+        while self.wakes.first().is_some_and(|wake| wake.0 <= now)
+            && let Some((_, station)) = self.wakes.pop_first()
         {
-            *wake = Time::NEVER;
-            let Some(video) = video else { continue };
+            let Some(video) = &mut self.videos[station] else { continue };
             while let Some(bytes) = video.source.next(now) {
                 self.outside.send(Place::Server, down, video.station, Body::Video(bytes));
             }
             while let Some(bytes) = video.viewer.next(now) {
                 self.outside.send(Place::Station, up, video.station, Body::Control(bytes));
             }
-            *wake = video.next_wake();
+            self.wakes.insert((video.next_wake(), station));
         }
         if let Some(edge) = self.edge.as_mut().filter(|edge| edge.next_wake() <= now) {
             if edge.is_tick_due(now) {
@@ -190,11 +193,11 @@ impl World {
             }
             (Place::Station, Body::Video(bytes), _, Some(video)) => {
                 video.viewer.take(now, &bytes);
-                self.wakes[station] = now;
+                self.wakes.insert((now, station));
             }
             (Place::Server, Body::Control(bytes), _, Some(video)) => {
                 video.source.take(now, &bytes);
-                self.wakes[station] = now;
+                self.wakes.insert((now, station));
             }
             _ => {}
         }
@@ -209,7 +212,7 @@ pub(super) fn run(cell: &Wireless, run: &Run) -> Result<Outcome> {
     let mut world = World {
         outside: Outside { network, score, now: Time::default(), sockets },
         edge: cell.proxy.map(|proxy| edge(proxy, &videos, run.seed)),
-        wakes: vec![Time::default(); videos.len()],
+        wakes: (0..videos.len()).map(|station| (Time::default(), station)).collect(),
         videos,
         downloads: downloads.into_iter().map(download).collect(),
     };
