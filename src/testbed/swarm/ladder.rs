@@ -46,9 +46,8 @@ pub(super) fn prepare(
     setup: &Spanned<VideoSetup>,
     source: &Source,
 ) -> Result<(Video, bool, Option<Stream>), FileError> {
-    let own @ VideoSetup {
-        manifest, length, rates, ratings, tracks, count, whole_layers, tax, ..
-    } = setup.get_ref();
+    let VideoSetup { manifest, length, rates, ratings, tracks, whole_layers, tax, .. } =
+        setup.get_ref();
     let (Some(length), Some(rates), None) = (length, rates, manifest) else {
         let is_alone = length.is_none()
             && rates.is_none()
@@ -65,14 +64,36 @@ pub(super) fn prepare(
         let manifest = read_beside(source, path, path.get_ref(), Manifest::parse)?;
         return Ok((manifest.video.into_model(), true, None));
     };
+    let mut description = describe(setup, (*length, rates), source)?;
+    let model = |description: &Description| {
+        Video::model(description).map_err(|flaw| at(source, setup, flaw.cause))
+    };
+    let video = model(&description)?;
+    let Some(tax) = tax else { return Ok((video, ratings.is_some(), None)) };
+    let (blocks, bytes) =
+        (video.pieces[0].blocks.len(), video.row().end / video.pieces.end() as u64);
+    if blocks > MAX_PIECE_BLOCKS || bytes > MAX_PIECE_BYTES {
+        return Err(at(source, setup, "a live piece has 512 blocks and 32 MiB at most"));
+    }
+    let live = Some(Live { key: Signer::new(&SECRET).key(), tax: of_whole(tax.0) });
+    let pieces = std::mem::take(&mut description.pieces);
+    description.layout = Layout { live, ..description.layout };
+    Ok((video, ratings.is_some(), Some(Stream { video: model(&description)?.into(), pieces })))
+}
+
+/// All its tracks.
+fn describe(
+    setup: &Spanned<VideoSetup>,
+    (length, rates): (Span, &[Spanned<Vec<Rate>>]),
+    source: &Source,
+) -> Result<Description, FileError> {
+    let VideoSetup { sizes, ratings, tracks, count, whole_layers, .. } = setup.get_ref();
     let kind = tracks.map_or(Kind::Single, |kind| *kind);
-    let track = |rates| track(setup, (*length, rates), source);
+    let track = |rates| track(setup, (length, rates), source);
     let tracks = match (kind, count) {
         (Kind::Single, None) => vec![track(rates)?],
         (Kind::Renditions, None)
-            if (1..=MAX_LAYERS).contains(&rates.len())
-                && own.sizes.is_none()
-                && ratings.is_none() =>
+            if (1..=MAX_LAYERS).contains(&rates.len()) && sizes.is_none() && ratings.is_none() =>
         {
             rates.chunks(1).map(track).collect::<Result<_, _>>()?
         }
@@ -97,20 +118,7 @@ pub(super) fn prepare(
     };
     let mut description = Description::of_tracks(kind, tracks);
     description.layout.whole_layers = *whole_layers;
-    let model = |description: &Description| {
-        Video::model(description).map_err(|flaw| at(source, setup, flaw.cause))
-    };
-    let video = model(&description)?;
-    let Some(tax) = tax else { return Ok((video, ratings.is_some(), None)) };
-    let (blocks, bytes) =
-        (video.pieces[0].blocks.len(), video.row().end / video.pieces.end() as u64);
-    if blocks > MAX_PIECE_BLOCKS || bytes > MAX_PIECE_BYTES {
-        return Err(at(source, setup, "a live piece has 512 blocks and 32 MiB at most"));
-    }
-    let live = Some(Live { key: Signer::new(&SECRET).key(), tax: of_whole(tax.0) });
-    let pieces = std::mem::take(&mut description.pieces);
-    description.layout = Layout { live, ..description.layout };
-    Ok((video, ratings.is_some(), Some(Stream { video: model(&description)?.into(), pieces })))
+    Ok(description)
 }
 
 fn track(
