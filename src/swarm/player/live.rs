@@ -9,6 +9,9 @@ use crate::units::{Span, Time};
 /// A player that has fallen this much further behind jumps ahead.
 const SLIP: Span = Span::from_millis(10_000);
 
+/// A source that has been held up catches up within this time, if it does at all.
+const CATCH_UP: Span = Span::from_millis(3000);
+
 impl Player {
     /// Takes the stream as it is now. With `is_current`, no newer piece is known of.
     pub(in crate::swarm) fn follow(&mut self, now: Time, video: Arc<Video>, is_current: bool) {
@@ -18,10 +21,14 @@ impl Player {
         self.wanted.slide(video.pieces.range(), self.aim);
         (self.next, self.video) = (self.next.max(video.pieces.range().start), video);
         // The source has lost time, or its clock is slow, and blocks have too little left to spread.
+        let is_short = self.due(now, self.video.pieces.end()) < self.delay / 2;
+        if has_grown {
+            self.short_since = is_short.then_some(self.short_since.unwrap_or(now));
+        }
         let is_close = is_current
             && has_grown
             && !self.video.is_complete
-            && self.due(now, self.video.pieces.end()) < self.delay / 2;
+            && self.short_since.is_some_and(|since| now - since >= CATCH_UP);
         if (is_behind || is_close) && matches!(self.state, State::Playing { .. }) {
             self.stall(now);
         }
@@ -43,11 +50,11 @@ impl Player {
             Some(piece) => {
                 let wait = video.start(piece) + self.delay - video.duration;
                 self.next = piece;
-                self.resume(now, now + wait.max(buffer));
+                self.resume(now + wait.max(buffer));
             }
             None if video.is_complete => {
                 self.next = video.pieces.end();
-                self.resume(now, now);
+                self.resume(now);
             }
             None => {}
         }

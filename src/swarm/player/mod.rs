@@ -71,6 +71,8 @@ pub(crate) struct Player {
     blank_since: Option<Time>,
     /// How far it plays behind a live source.
     delay: Span,
+    /// Since when new pieces have come with under half of that left.
+    short_since: Option<Time>,
     pub state: State,
     pub session: Session,
 }
@@ -88,6 +90,7 @@ impl Player {
             whole_until: 0,
             blank_since: None,
             delay: settings.delay.0,
+            short_since: None,
             state: State::Buffering { since: now },
             session: Session { joined: now, ceiling: terms.ceiling, ..Session::default() },
             video,
@@ -287,7 +290,7 @@ impl Player {
         {
             let mut buffer = self.unfinished(self.within(now, self.terms.buffer));
             if buffer.all(|piece| self.playable(have, piece, now - since >= PATIENCE).is_some()) {
-                self.resume(now, now);
+                self.resume(now);
             }
         }
         while let State::Playing { next_piece_at: at } = self.state
@@ -324,10 +327,10 @@ impl Player {
         self.session.stalls.push(at..Time::NEVER);
     }
 
-    fn resume(&mut self, now: Time, next_piece_at: Time) {
+    fn resume(&mut self, next_piece_at: Time) {
         self.state = State::Playing { next_piece_at };
         if let Some(stall) = self.session.stalls.last_mut() {
-            stall.end = stall.end.min(now);
+            stall.end = stall.end.min(next_piece_at);
         }
     }
 

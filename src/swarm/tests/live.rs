@@ -2,8 +2,8 @@
 
 use super::rig::{Rig, Shared, live_place};
 use super::*;
-use crate::media::video::Live;
 use crate::media::video::seal::Signer;
+use crate::media::video::{Live, of_whole};
 use crate::swarm::peer::Peer;
 use crate::wire::swarm::{Message, Request};
 
@@ -12,10 +12,14 @@ const BYTES: u32 = 12_500;
 const DELAY: &str = "delay = '10s'";
 
 fn stream() -> Video {
+    taxed(0.0)
+}
+
+fn taxed(tax: f64) -> Video {
     let layer =
         |at: u8| LayerEntry { indices: [0, at, 0], size: (0, 0), rating: 2 - u16::from(at) };
     let mut description = Description { layers: (0..3).map(layer).collect(), ..Default::default() };
-    description.layout.live = Some(Live { key: Signer::new(&SECRET).key(), tax: 0 });
+    description.layout.live = Some(Live { key: Signer::new(&SECRET).key(), tax: of_whole(tax) });
     Video::new(description).unwrap()
 }
 
@@ -120,6 +124,36 @@ fn a_viewer_gets_its_delay_back_after_the_source_has_lost_most_of_it() {
     let all = played(&viewer);
     let &(piece, _, at) = all.last().unwrap();
     assert!(piece + 1 == all.len() && (9.0..12.0).contains(&(at - 7.0 - piece as f64)), "{all:?}");
+    let stalls = viewer.borrow().player().unwrap().session.stalls.clone();
+    assert!(matches!(&stalls[..], [one] if (one.end - one.start).seconds() > 6.0), "{stalls:?}");
+}
+
+#[test]
+fn a_source_that_is_held_up_and_catches_up_stalls_nobody() {
+    let mut rig = rig();
+    let (source, viewer) = (rig.server("", ""), rig.viewer(DELAY, ""));
+    broadcast(&mut rig, &source, 0..20);
+    for piece in 0..7 {
+        rig.run_until(26.0 + 0.1 * f64::from(piece));
+        publish(&source, &SECRET, false);
+    }
+    broadcast(&mut rig, &source, 27..60);
+    assert_eq!(viewer.borrow().player().unwrap().session.stalls, []);
+}
+
+#[test]
+fn a_peer_whose_tax_is_twice_the_stream_takes_twice_the_receivers() {
+    for (tax, expected) in [(0.0, 15), (1.0, 30)] {
+        let mut rig = Rig::new();
+        rig.video = taxed(tax).into();
+        let (source, viewer) = (rig.server("", ""), rig.viewer(DELAY, "1mbit"));
+        broadcast(&mut rig, &source, 0..15);
+        for _ in 0..40 {
+            rig.puppet(2, &[Message::Hello { video: rig.video.id, lead: 0 }]);
+        }
+        rig.run_until(16.0);
+        assert_eq!(viewer.borrow().status(at(16.0)).receivers, expected);
+    }
 }
 
 #[test]
