@@ -254,6 +254,7 @@ fn no_other_server_is_asked_and_no_secret_is_printed() {
             fetch(&format!("{}/{path}?key=hunter2", url.replace("://", "://ann:hunter2@")));
         let said = warning(&mut proxy);
         assert!(said.contains(words) && said.ends_with("trying again in 500ms"), "{said}");
+        assert!(path == "b.mpd" || proxy.metric("fetch_failed_requests_total")[0] >= 1.0);
         assert!(!proxy.process.said.contains("hunter2") && !proxy.metrics().contains("hunter2"));
     }
     other.set_nonblocking(true).unwrap();

@@ -34,6 +34,7 @@ struct Chunk {
 
 struct Transfer {
     key: Key,
+    len: u64,
     began: Time,
     first_byte: Option<Time>,
     heard: Time,
@@ -140,6 +141,7 @@ impl Requests {
         self.restraint.spend(now, chunk.len);
         self.connections[free] = Connection::Busy(Transfer {
             key,
+            len: chunk.len,
             began: now,
             first_byte: None,
             heard: now,
@@ -164,7 +166,7 @@ impl Requests {
         if has_come && !transfer.is_overdue {
             self.timeout.add(now - transfer.began);
             if let Some(first_byte) = transfer.first_byte.filter(|_| self.settings.fair) {
-                self.restraint.observe(now, (transfer.began, first_byte), transfer.bytes);
+                self.restraint.observe(now, (transfer.began, first_byte), transfer.len);
             }
         }
         // A short chunk earns a short rest, which keeps the pause for each byte the same.

@@ -30,7 +30,7 @@ pub(super) struct Restraint {
     /// Of this epoch and of the one before.
     shortest: [Option<Span>; 2],
     epoch_end: Time,
-    /// The recent replies' seconds from the first byte to the last, and their bytes.
+    /// The recent replies' seconds from the first byte to the last, and the bytes asked for.
     flowed: (f64, f64),
     pub next_turn: Time,
 }
@@ -42,7 +42,7 @@ impl Restraint {
         Self { flows: connections, connections, waits, shortest, epoch_end, flowed, next_turn }
     }
 
-    /// Takes the times of a reply that has come whole.
+    /// Takes the times of a reply that has come whole, and the bytes that were asked for.
     pub fn observe(&mut self, now: Time, (asked, first_byte): (Time, Time), bytes: u64) {
         let wait = first_byte - asked;
         if now >= self.epoch_end {

@@ -52,7 +52,8 @@ pub(super) async fn follow(proxy: Rc<Proxy>, (number, config): (usize, Rc<Stream
     loop {
         let start = Instant::now();
         let Err(error) = origin.play().await;
-        origin.proxy.hub.borrow_mut().origins.entry(number).or_default().failures += 1;
+        let failed = u64::from(error.is::<Failure>());
+        origin.proxy.hub.borrow_mut().origins.entry(number).or_default().failures += failed;
         let pause = back_off.after(start);
         origin.note(&format!("{error:#}; trying again in {pause:?}"));
         tokio::time::sleep(pause).await;
@@ -95,7 +96,7 @@ impl Origin {
         let check = |bytes| Joiner::check_start(bytes).map_err(|why| Failure::Lasting(why.into()));
         match bytes.and_then(check) {
             Ok(bytes) => Ok(bytes),
-            Err(Failure::Passing(why)) => bail!("{name}: {why}"),
+            Err(failure @ Failure::Passing(_)) => Err(failure).context(name.to_owned()),
             Err(Failure::Lasting(why)) => {
                 self.warn(format!("{name}: {why}; going by the segments' own parameter sets"));
                 Ok(Vec::new())

@@ -77,7 +77,7 @@ pub(super) async fn run(
             Wait::Gone => return End::Broken,
         }
         // Pictures may keep coming of which it can be sent none, so no write would tell.
-        if line.written().max(looked).elapsed() >= LOOK {
+        if file.is_none() && line.written().max(looked).elapsed() >= LOOK {
             if !line.is_open() {
                 return End::Broken;
             }

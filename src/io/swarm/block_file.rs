@@ -161,5 +161,6 @@ fn a_live_stream_goes_on_past_16_tib_and_keeps_only_its_window() {
         file.read_whole(&block(oldest), &mut bytes).unwrap();
         assert!(bytes == [oldest; 65_536]);
     }
-    assert!(file.file.metadata().unwrap().blocks() * 512 < 6 * 65_536);
+    let metadata = file.file.metadata().unwrap();
+    assert!(metadata.blocks() * 512 < 6 * 65_536 && metadata.len() <= RING + 65_536);
 }
