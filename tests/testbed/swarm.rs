@@ -89,9 +89,9 @@ fn live_runs_agree_with_virtual_ones_within_a_fifth() {
 }
 
 #[test]
-#[ignore = "computes for a minute"]
+#[ignore = "computes for three minutes"]
 fn in_the_bottleneck_default_stalls_less_than_fifo_by_abbouds_margin_at_much_the_same_layer() {
-    let flags = "--virtual --json --seeds 2 --variant fifo --variant default";
+    let flags = "--virtual --json --seeds 4 --variant fifo --variant default";
     let run = json(&mut command(&format!("layergate testbed run p2p-bottleneck {flags}")));
     let [stalls, layer] = ["stall_seconds", "relative_layer"].map(|metric| {
         mean(&run["variants"]["default"], metric) / mean(&run["variants"]["fifo"], metric)

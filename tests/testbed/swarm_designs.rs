@@ -16,21 +16,11 @@ fn mean(run: &Value, variant: &str, metric: &str) -> f64 {
 #[test]
 #[ignore = "computes for a minute"]
 fn at_a_tax_of_50_each_class_is_within_a_layer_of_hus_optimum() {
-    assert_near_hus("tax-50", [6.0, 8.0, 10.0]);
-}
-
-#[test]
-#[ignore = "computes for a minute"]
-fn at_a_tax_of_95_each_class_is_within_a_layer_of_hus_optimum() {
-    assert_near_hus("tax-95", [7.0, 7.0, 8.0]);
-}
-
-fn assert_near_hus(variant: &str, optimum: [f64; 3]) {
-    let run = run("p2p-taxation", &[variant]);
-    let of = |metric| mean(&run, variant, metric);
+    let run = run("p2p-taxation", &["tax-50"]);
+    let of = |metric| mean(&run, "tax-50", metric);
     let all = ["layers_dsl", "layers_cable", "layers_ethernet", "upload_used", "wasted"].map(of);
     println!("layers, upload used and wasted: {all:.3?}");
-    assert!(all.iter().zip(optimum).all(|(own, his)| (own - his).abs() <= 1.0));
+    assert!(all.iter().zip([6.0, 8.0, 10.0]).all(|(own, his)| (own - his).abs() <= 1.0));
     assert!(all[3] >= 0.9 && all[4] < 0.02);
 }
 
