@@ -254,7 +254,11 @@ fn no_other_server_is_asked_and_no_secret_is_printed() {
             fetch(&format!("{}/{path}?key=hunter2", url.replace("://", "://ann:hunter2@")));
         let said = warning(&mut proxy);
         assert!(said.contains(words) && said.ends_with("trying again in 500ms"), "{said}");
-        assert!(path == "b.mpd" || proxy.metric("fetch_failed_requests_total")[0] >= 1.0);
+        // That manifest comes whole, so no request fails.
+        let is_counted = |failed: &f64| (*failed > 0.0) == (path != "b.mpd");
+        wait_for("the count of failures", 5, || {
+            proxy.metric("fetch_failed_requests_total").pop().filter(is_counted)
+        });
         assert!(!proxy.process.said.contains("hunter2") && !proxy.metrics().contains("hunter2"));
     }
     other.set_nonblocking(true).unwrap();
