@@ -39,6 +39,7 @@ use crate::edge::fetch::Tally;
 use crate::edge::status::{ReceiverStatus, StreamStatus};
 use crate::edge::{Edge, Track};
 use crate::units::Time;
+use crate::wire::codec::Codec;
 use crate::wire::rtp;
 use crate::wire::sdp::Description;
 
@@ -95,6 +96,13 @@ struct Hub {
     players: usize,
     /// Players that have stopped reading.
     cut_off: u64,
+}
+
+impl Hub {
+    /// `None` until the stream has been described.
+    fn codec(&self, stream: usize) -> Option<Codec> {
+        Some(self.descriptions[stream].as_ref()?.codec)
+    }
 }
 
 /// Ends a task when it is dropped.

@@ -309,7 +309,7 @@ impl Session {
     fn is_over(&self) -> bool {
         let stream = self.settings.stream;
         self.proxy.lineup.borrow().era(stream) != self.era
-            || self.proxy.description(stream).is_some_and(|(now, _)| now.codec != self.codec)
+            || self.proxy.hub.borrow().codec(stream).is_some_and(|now| now != self.codec)
             || self.viewer.as_ref().is_some_and(Task::is_finished)
     }
 

@@ -241,7 +241,7 @@ impl Proxy {
             hub.origins.remove(&number);
             hub.edge.forget_senders(number);
         }
-        let described = hub.descriptions[number].as_ref().map(|description| description.codec);
+        let described = hub.codec(number);
         let goes_on = old.filter(|_| codec.zip(described).is_none_or(|(new, old)| new == old));
         lineup.next_era += 1;
         let era = goes_on.map_or(lineup.next_era, |old| old.era);
